@@ -1,0 +1,1 @@
+"""Scans, batches and devices."""

@@ -1,0 +1,1 @@
+"""Filters, one a file, and what they share."""

@@ -1,0 +1,44 @@
+"""The ensemble Kalman filter."""
+
+from typing import Any, final
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._model.prediction import Gap
+from .._numerics import arguments
+from .._numerics.moments import centre
+from .._numerics.random import Purpose, Stream
+from .ensemble import AbstractEnsembleFilter, Forecast, square_root_update
+from .innovation import Innovation
+
+
+@final
+class EnsembleKalmanFilter(AbstractEnsembleFilter):
+    """Each member moves by the ensemble's Kalman gain times its own perturbed innovation.
+
+    With `square_root`, the deviations are contracted by the symmetric transform instead, and no
+    noise is drawn. Before each update, deviations from the mean are multiplied by `inflation`.
+    """
+
+    n_particles: int = eqx.field(static=True)
+    inflation: Float[Array, ""]
+    square_root: bool = eqx.field(static=True)
+
+    def __init__(self, n_particles: Any, inflation: Any = 1.0, square_root: bool = False):
+        self.n_particles = arguments.count(n_particles, "n_particles", least=2)
+        self.inflation = arguments.bounded(inflation, "inflation", 0)
+        self.square_root = bool(square_root)
+
+    def _update(
+        self, gap: Gap, prior: Forecast, innovation: Innovation, stream: Stream
+    ) -> tuple[Array, Array, dict[str, Any]]:
+        particles, n = prior.particles, self.n_particles
+        if self.square_root:
+            particles = square_root_update(particles, innovation)
+        else:
+            noise = stream.normal(Purpose.SENSOR, innovation.factor.shape, particles.dtype)
+            noise = centre(noise)[1] * (n / (n - 1)) ** 0.5
+            residuals = innovation.residual[:, None] - innovation.whitened * n**0.5 + noise
+            particles = particles + innovation.correct(centre(particles)[1] / n**0.5, residuals)
+        return particles, innovation.gaussian_log_density(), {}

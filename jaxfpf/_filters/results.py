@@ -1,0 +1,139 @@
+"""What a filter returns, and the state that it carries."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model.faults import describe
+from .._model.rows import Clock
+from .._numerics.arguments import is_traced
+from .tabular import frame
+
+FORMAT_VERSION = 1
+
+_WINDOW = 20
+
+
+@final
+class FilterState(eqx.Module):
+    """All that a filter needs to go on. The order of the fields is the stored format."""
+
+    _version: Array
+    _clock: Clock
+    _row: Array
+    _usual_gap: Array
+    _words: Array
+    _belief: Any
+
+
+@final
+class Diagnostics(eqx.Module):
+    """One entry for each step. Innovations are in the units of `ys`, and NaN where it is missing."""
+
+    innovation: Array
+    innovation_sd: Array
+    nis: Array
+    log_likelihood: Array
+    spread: Array
+    ess: Array
+    capped: Array
+    pseudo_steps: Array
+    substeps: Array
+
+
+class Report(NamedTuple):
+    """A filter's output for one row."""
+
+    mean: Array
+    cov: Array
+    diagnostics: Diagnostics
+    particles: Array | None = None
+    weights: Array | None = None
+
+
+@final
+class Estimate(eqx.Module):
+    """The filtering distribution at each time stamp, or from `step` at one.
+
+    `status` is 0 if all went well; otherwise `failed_step` says where it did not, and `message`
+    why. `state` continues the run, in `run` or in `step`.
+    """
+
+    ts: Any
+    mean: Array
+    cov: Array
+    log_likelihood: Array
+    diagnostics: Diagnostics
+    particles: Array | None
+    weights: Array | None
+    status: Array
+    failed_step: Array
+    state: FilterState | None
+
+    @property
+    def ok(self) -> Array:
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """The first failure in words."""
+        codes, steps = np.ravel(self.status), np.ravel(self.failed_step)
+        first = np.argmax(codes != 0)
+        return describe(codes[first], steps[first])
+
+    @property
+    def lost(self) -> Array:
+        """For each step, whether the last 20 steps' innovations contradict the filter.
+
+        They do if they are far too large, or if one sensor's lean to one side.
+        """
+        found = self.diagnostics
+        scores = found.innovation / found.innovation_sd
+        present = ~jnp.isnan(scores)
+
+        def recent(values: Array) -> Array:
+            if self.mean.ndim == 1:
+                return values
+            padding = [(0, 0)] * (values.ndim - 2) + [(_WINDOW - 1, 0), (0, 0)]
+            padded = jnp.pad(values, padding)
+            return jnp.sum(
+                jnp.stack([padded[..., k : k + values.shape[-2], :] for k in range(_WINDOW)]), 0
+            )
+
+        counts = recent(present.astype(scores.dtype))
+        too_large = recent(found.nis[..., None])[..., 0] > 3 * counts.sum(-1) + 30
+        leaning = recent(jnp.where(present, scores, 0)) ** 2 > 30 * counts
+        return too_large | leaning.any(-1) | ~jnp.isfinite(self.mean).all(-1)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame indexed by time: means, standard deviations and diagnostics."""
+        found = self.diagnostics
+        columns = {"mean": self.mean, "sd": found.spread, "innovation": found.innovation}
+        for name in ("nis", "log_likelihood", "ess", "capped", "pseudo_steps", "substeps"):
+            columns[name] = getattr(found, name)
+        return frame(self.ts, columns | {"lost": self.lost}, self.mean)
+
+    def __repr__(self) -> str:
+        *axes, d = self.mean.shape
+        if is_traced(self) or len(axes) > 1:
+            return f"Estimate(mean of shape {self.mean.shape})"
+        found, lost = self.diagnostics, np.atleast_1d(self.lost)
+        observed = max(int(np.isfinite(found.innovation).sum()), 1)
+        last_mean, last_sd = (np.reshape(x, (-1, d))[-1] for x in (self.mean, found.spread))
+        with np.printoptions(precision=4, threshold=6):
+            lines = [
+                f"Estimate of {d} state(s) at {len(lost)} time(s)",
+                f"  last mean       {last_mean} ± {last_sd}",
+                f"  log-likelihood  {float(self.log_likelihood):.6g}",
+                f"  mean NIS        {float(np.nansum(found.nis)) / observed:.3g} (1 if calibrated)",
+            ]
+        if capped := int(np.sum(found.capped)):
+            lines.append(f"  capped moves    {capped}")
+        if not self.ok:
+            lines.append(f"  FAILED          {self.message}")
+        elif lost.any():
+            lines.append(f"  LOST TRACK      in {lost.sum()} step(s), first at {lost.argmax()}")
+        return "\n".join(lines)

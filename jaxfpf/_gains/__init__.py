@@ -1,0 +1,1 @@
+"""Solutions of the Poisson equation, one a file."""

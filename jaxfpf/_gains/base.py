@@ -1,0 +1,39 @@
+"""What a gain has to provide."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._model.observation import Observation
+from .._numerics.arguments import require_instance
+from .._numerics.moments import centre
+
+Field = Callable[[Array, Array], Array]
+"""(points (d, n), weights (m, n)) → K(point) · weights, of shape (d, n)."""
+
+
+class AbstractGain(eqx.Module):
+    """A solution K of ∇·(pK) = −(h − ĥ)ᵀp, where p is known through its particles."""
+
+    _coupled: ClassVar[bool] = True
+    """False if distant components are meant to be updated independently of each other."""
+
+    @abc.abstractmethod
+    def _field(self, h: Callable[[Array], Array], particles: Float[Array, "d N"]) -> Field:
+        """K for unit noise, differentiable in the points with the particles held fixed."""
+
+    def _flow(
+        self, observation: Observation, particles: Float[Array, "d N"]
+    ) -> Float[Array, "d N"]:
+        """The pseudo-time velocity at the particles; by default K R⁻¹(y − (h + ĥ)/2)."""
+        mean, deviations = centre(observation.values(particles))
+        innovations = (observation.y - mean)[:, None] - deviations / 2
+        weights = observation.weigh(observation.whiten(innovations))
+        return self._field(observation.h, particles)(particles, weights)
+
+
+def require_gain(gain: object) -> None:
+    require_instance(gain, AbstractGain, "gain", "a gain, such as ChordGain()")

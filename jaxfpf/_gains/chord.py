@@ -1,0 +1,91 @@
+"""The chord gain."""
+
+import math
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._hermite.expansion import Expansion
+from .._hermite.recursion import Potentials, solve_whitened
+from .._numerics import arguments
+from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt, solve_lower
+from .._numerics.moments import centre, silverman, whiten
+from .._numerics.special import bounded_exp, mills_ratio
+from .mixture import AbstractMixture, AbstractMixtureGain
+from .pairs import transport
+
+
+@final
+class ChordGain(AbstractMixtureGain):
+    """The exact gain of a mixture with the ensemble's mean μ and covariance P.
+
+    The kernels have covariance εP and centres μ + √(1 − ε)(Xᵢ − μ), and each one's surplus is
+    carried along its chord to μ. `bandwidth` is ε in (0, 1], free of units; by default
+    (4/((d + 2)N))^(2/(d + 4)). At ε = 1 it is the Kalman gain for a linear sensor.
+    """
+
+    bandwidth: Float[Array, ""] | None
+
+    def __init__(self, bandwidth: Any = None):
+        self.bandwidth = (
+            None if bandwidth is None else arguments.bounded(bandwidth, "bandwidth", 0, 1)
+        )
+
+    def _mixture(self, particles: Float[Array, "d N"]) -> AbstractMixture:
+        default = jnp.asarray(silverman(*particles.shape), particles.dtype)
+        share = default if self.bandwidth is None else self.bandwidth
+        mean, deviations = centre(particles)
+        root = jnp.sqrt(share) * whiten(deviations)[0]
+        # A direction in which the ensemble has no extent drops out of every distance.
+        flat = jnp.diagonal(root) == 0
+        eye = jnp.eye(len(root), dtype=root.dtype)
+        whitener = jnp.where(flat[:, None], 0, solve_lower(root + jnp.diag(flat), eye))
+        return _Chords(mean, safe_sqrt(1 - share) * deviations, matmul(root, root.T), whitener)
+
+
+class _Chords(AbstractMixture):
+    cov: Float[Array, "d d"]
+    whitener: Float[Array, "d d"]
+
+    def potentials(self, h: Expansion) -> Potentials:
+        return solve_whitened(h, self.offsets, self.cov)
+
+    def precondition(self, gradient: Array) -> Array:
+        return matmul(self.cov, gradient)
+
+    def balance(self, u: Array, sources: Array, weights: Array) -> tuple[Array, Array]:
+        chords, y = matmul(self.whitener, self.offsets), matmul(self.whitener, u)
+        length = norm(chords, 0)[None]
+        inverse = safe_inverse(length)
+        along = matmul((chords * inverse).T, y)
+        # Both sums are divided by the largest kernel, so that far points do not underflow.
+        largest = lax.stop_gradient(jnp.max((along - length.T / 2) * length.T, 0, keepdims=True))
+        kernels, tubes = _kernels_and_tubes(along, length.T, -largest)
+        return kernels, transport(tubes, self.offsets * inverse, sources, weights)
+
+
+@jax.custom_jvp
+def _kernels_and_tubes(t: Array, a: Array, scale: Array) -> tuple[Array, Array]:
+    """exp(scale + ta − a²/2) and exp(scale + t²/2) ∫ exp(−s²/2) ds from −t to a − t.
+
+    These are wᵢ and |aᵢ| sᵢ without their common factor exp(−|y|²/2). Each end of the integral
+    is a Mills ratio times a kernel, which keeps full relative precision in the tails.
+    """
+    kernel = bounded_exp(scale + (t - a / 2) * a)
+    far_end = jnp.where(t >= a, kernel, -kernel) * mills_ratio(jnp.abs(t - a))
+    at_mean = bounded_exp(scale)
+    near_end = jnp.where(t >= 0, at_mean, -at_mean) * mills_ratio(jnp.abs(t))
+    whole = math.sqrt(math.tau) * bounded_exp(scale + t * t / 2)
+    return kernel, jnp.where((t >= 0) & (t < a), whole, 0) + (far_end - near_end)
+
+
+@_kernels_and_tubes.defjvp
+def _kernels_and_tubes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (t, a, scale), (d_t, d_a, d_scale) = primals, tangents
+    kernel, tube = _kernels_and_tubes(t, a, scale)
+    d_kernel = kernel * (d_scale + a * d_t + (t - a) * d_a)
+    d_tube = tube * d_scale + (t * tube + bounded_exp(scale) - kernel) * d_t + kernel * d_a
+    return (kernel, tube), (d_kernel, d_tube)

@@ -1,0 +1,79 @@
+"""Wang and Luo's gain."""
+
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._hermite.expansion import Expansion
+from .._hermite.recursion import Potentials, solve_diagonal, solve_full
+from .._model import covariance
+from .._numerics.linalg import cholesky, solve_lower
+from .._numerics.moments import centre
+from .._numerics.special import gaussian_and_radial
+from .mixture import AbstractMixture, AbstractMixtureGain
+from .pairs import squared_distances, transport
+
+
+@final
+class DecompositionGain(AbstractMixtureGain):
+    """The exact gain of the mixture (1/N) Σᵢ N(x; Xᵢ, Σᵢ), by Wang and Luo's decomposition.
+
+        K = Σᵢ [Nᵢ ∇φᵢ + (x − Xᵢ)(ĥ − Cᵢ)ᵀ γ(d/2, rᵢ²/2) rᵢ^(−d) / (2π^(d/2) |Σᵢ|^(1/2))] / Σᵢ Nᵢ
+
+    with rᵢ² = (x − Xᵢ)ᵀΣᵢ⁻¹(x − Xᵢ). `bandwidth` is Σ, a variance in the state's own units: a
+    scalar, a diagonal (d,), a matrix (d, d), or one matrix for each particle (N, d, d).
+    """
+
+    bandwidth: Array
+
+    def __init__(self, bandwidth: Any):
+        self.bandwidth = covariance.covariance(bandwidth, "bandwidth", definite=True, stacked=True)
+
+    def _mixture(self, particles: Float[Array, "d N"]) -> AbstractMixture:
+        d, n = particles.shape
+        cov = self.bandwidth
+        if cov.ndim < 3:
+            covariance.require_size(cov, d, "bandwidth", "the state")
+        elif cov.shape != (n, d, d):
+            raise ValueError(
+                f"`bandwidth` has shape {cov.shape}, but one matrix for each particle needs "
+                f"shape {(n, d, d)}."
+            )
+        cov = jnp.broadcast_to(cov, (d,)) if cov.ndim < 2 else cov.reshape(-1, d, d)
+        return _Radial(*centre(particles), cov)
+
+
+class _Radial(AbstractMixture):
+    cov: Float[Array, " d"] | Float[Array, "k d d"]
+
+    def potentials(self, h: Expansion) -> Potentials:
+        solve = solve_diagonal if self.cov.ndim == 1 else solve_full
+        return solve(h, self.offsets, self.cov)
+
+    def balance(self, u: Array, sources: Array, weights: Array) -> tuple[Array, Array]:
+        squares, log_height = self._distances(u)
+        # Both sums are divided by the largest kernel, so that far points do not underflow.
+        largest = lax.stop_gradient(jnp.max(log_height - squares / 2, 0, keepdims=True))
+        kernels, radial = gaussian_and_radial(len(u), squares / 2, log_height - largest)
+        vectors = jnp.concatenate([self.offsets, jnp.ones_like(self.offsets[:1])])
+        sums = transport(radial, vectors, sources, weights)
+        return kernels, sums[:-1] - u * sums[-1:]
+
+    def _distances(self, u: Array) -> tuple[Array, Any]:
+        """rᵢ², and −½ log|Σᵢ| where that differs between kernels."""
+        if self.cov.ndim == 1:
+            scale = lax.rsqrt(self.cov)[:, None]
+            return squared_distances(self.offsets * scale, u * scale), 0.0
+        roots = jax.vmap(cholesky)(self.cov)
+        if len(roots) == 1:
+            whitened = (solve_lower(roots[0], x) for x in (self.offsets, u))
+            return squared_distances(*whitened), 0.0
+
+        def from_centre(root: Array, offset: Array) -> Array:
+            return jnp.sum(solve_lower(root, u - offset[:, None]) ** 2, 0)
+
+        log_height = -jnp.sum(jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)), 1, keepdims=True)
+        return jax.vmap(from_centre, (0, 1))(roots, self.offsets), log_height

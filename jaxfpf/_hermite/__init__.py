@@ -1,0 +1,1 @@
+"""Polynomials, static multi-index tables and the backward recursion."""

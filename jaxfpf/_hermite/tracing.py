@@ -1,0 +1,191 @@
+"""Reading a polynomial off a Python function, by interpreting the program that JAX traces."""
+
+import functools
+import math
+import operator
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from .._numerics.arguments import is_traced
+from .tables import Monomial, degree_of, require_terms, times
+
+
+class Sum:
+    """One scalar polynomial. Coefficients are floats, or traced scalars."""
+
+    def __init__(self, terms: dict[Monomial, Any]):
+        self.terms = {m: c for m, c in terms.items() if not isinstance(c, float) or c != 0}
+
+    def __add__(self, other: "Sum") -> "Sum":
+        terms = dict(self.terms)
+        for monomial, value in other.terms.items():
+            terms[monomial] = terms.get(monomial, 0.0) + value
+        return Sum(terms)
+
+    def __neg__(self) -> "Sum":
+        return Sum({monomial: -value for monomial, value in self.terms.items()})
+
+    def __sub__(self, other: "Sum") -> "Sum":
+        return self + -other
+
+    def __mul__(self, other: "Sum") -> "Sum":
+        pairs = len(self.terms) * len(other.terms)
+        if pairs > 1000:
+            require_terms(min(pairs, _dense_size(self, other, power=1)))
+        terms: dict[Monomial, Any] = {}
+        for a, left in self.terms.items():
+            for b, right in other.terms.items():
+                monomial = times(a, b)
+                terms[monomial] = terms.get(monomial, 0.0) + left * right
+        return Sum(terms)
+
+    def __pow__(self, power: int) -> "Sum":
+        choices = math.comb(max(len(self.terms), 1) + power - 1, power)
+        require_terms(max(power, min(choices, _dense_size(self, power=power))))
+        return functools.reduce(operator.mul, [self] * power, Sum({(): 1.0}))
+
+
+def _dense_size(*factors: Sum, power: int) -> int:
+    variables = {v for factor in factors for monomial in factor.terms for v, _ in monomial}
+    degree = power * sum(max(map(degree_of, factor.terms), default=0) for factor in factors)
+    return math.comb(len(variables) + degree, degree)
+
+
+def _refusal(operation: str) -> TypeError:
+    return TypeError(
+        f"`f` is not a polynomial: it uses {operation}. Only indexing, sums, products and whole "
+        "powers are allowed; pass any other sensor as a plain function h(t, x, u)."
+    )
+
+
+def trace(f: Callable[..., Any], dim: int) -> list[Sum]:
+    """The polynomial of each output of f."""
+
+    def as_vector(x: Any) -> Any:
+        value = f(x)
+        return jnp.hstack(list(value)) if isinstance(value, list | tuple) else jnp.asarray(value)
+
+    try:
+        program = jax.make_jaxpr(as_vector)(jax.ShapeDtypeStruct((dim,), jnp.result_type(float)))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        caller = frames[[frame.name for frame in frames].index("as_vector") + 1]
+        raise _refusal(f"a NumPy, math or `if` operation on x in `{caller.line}`") from error
+
+    variables = _objects([Sum({((v, 1),): 1.0}) for v in range(dim)], (dim,))
+    with jax.ensure_compile_time_eval():
+        result = _lift(_interpret(program, [variables])[0])
+    if result.ndim > 1 or result.size == 0:
+        raise ValueError(f"`f` must return a scalar or a vector, but its shape is {result.shape}.")
+    return list(result.ravel())
+
+
+def _objects(items: list[Sum], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def _symbolic(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _lift(value: Any) -> np.ndarray:
+    if _symbolic(value):
+        return value
+    items = list(value.ravel()) if is_traced(value) else np.asarray(value, float).ravel().tolist()
+    return _objects([Sum({(): item}) for item in items], np.shape(value))
+
+
+def _interpret(program: Any, arguments: list[Any]) -> list[Any]:
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        values = [read(atom) for atom in equation.invars]
+        primitive, params = equation.primitive, equation.params
+        inner = params.get("jaxpr" if primitive.name in ("jit", "pjit") else "call_jaxpr")
+        if inner is not None:
+            results = _interpret(inner, values)
+        elif not any(map(_symbolic, values)):
+            results = _bind(equation, values)
+        elif primitive.name in _REARRANGEMENTS:
+            results = _rearrange(equation, values)
+        else:
+            results = [np.asarray(_compute(primitive.name, values, params), object)]
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _bind(equation: Any, values: list[Any]) -> list[Any]:
+    results = equation.primitive.bind(*values, **equation.params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+_REARRANGEMENTS = {
+    *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice"),
+    *("gather", "pad", "reshape", "rev", "scatter", "select_n", "slice", "split", "squeeze"),
+    *("stack", "tile", "transpose", "unstack"),
+}
+
+
+def _rearrange(equation: Any, values: list[Any]) -> list[np.ndarray]:
+    """Apply an operation that only moves entries, by letting it move their serial numbers."""
+    if equation.primitive.name in ("gather", "dynamic_slice") and is_traced(values):
+        raise _refusal("an index that is not known until the program runs")
+    entries: list[Sum] = []
+    numbered = []
+    for atom, value in zip(equation.invars, values, strict=True):
+        if jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            lifted = _lift(value)
+            value = np.arange(lifted.size, dtype=atom.aval.dtype).reshape(lifted.shape)
+            value = np.asarray(value + len(entries))
+            entries.extend(lifted.ravel())
+        numbered.append(value)
+    if equation.primitive.name == "dynamic_slice":
+        # JAX would clamp an index past the end, and so read another variable unseen.
+        for start, size, length in zip(
+            numbered[1:], equation.params["slice_sizes"], numbered[0].shape, strict=True
+        ):
+            if not 0 <= int(start) <= length - size:
+                raise ValueError(f"`f` reads entry {int(start)} of {length}; is `dim` too small?")
+    moved = [np.asarray(result).astype(int) for result in _bind(equation, numbered)]
+    return [_objects([entries[k] for k in result.ravel()], result.shape) for result in moved]
+
+
+def _compute(name: str, values: list[Any], params: dict[str, Any]) -> Any:
+    first = _lift(values[0])
+    match name:
+        case "add" | "add_any" | "sub" | "mul":
+            return getattr(operator, name[:3])(first, _lift(values[1]))
+        case "neg":
+            return -first
+        case "div" if not _symbolic(values[1]):
+            return first * _lift(1 / values[1])
+        case "square" | "integer_pow" | "pow":
+            exponent = values[1] if name == "pow" else params.get("y", 2)
+            if _symbolic(exponent) or is_traced(exponent):
+                raise _refusal("a power (`pow`) with a variable exponent")
+            powers = np.asarray(exponent)
+            if (powers < 0).any() or (powers % 1).any():
+                raise _refusal(f"the power {powers} (`{name}`)")
+            return first ** powers.astype(int).astype(object)
+        case "reduce_sum" | "reduce_prod":
+            combine = np.add if name == "reduce_sum" else np.multiply
+            for axis in sorted(params["axes"], reverse=True):
+                first = combine.reduce(first, axis)
+            return first
+        case "cumsum" if not params["reverse"]:
+            return np.cumsum(first, params["axis"])
+        case "dot_general" if not params["dimension_numbers"][1][0]:
+            return np.tensordot(first, _lift(values[1]), params["dimension_numbers"][0])
+        case "convert_element_type" if jnp.issubdtype(params["new_dtype"], jnp.floating):
+            return first
+    raise _refusal("division by x (`div`)" if name == "div" else f"`{name}`")

@@ -1,0 +1,1 @@
+"""What the user describes: prior, dynamics, sensor and rows of data."""

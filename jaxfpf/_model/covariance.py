@@ -1,0 +1,74 @@
+"""Covariances and noise factors, each given as a scalar, a diagonal or a matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._numerics import arguments
+from .._numerics.linalg import cholesky, column, matmul, safe_sqrt
+
+
+def covariance(value: Any, name: str, *, definite: bool = False, stacked: bool = False) -> Array:
+    """`value` as an array, refused unless it is a covariance, or with `stacked` several."""
+    cov = arguments.parameter(value, name)
+    if cov.ndim > 2 + stacked or cov.size == 0 or (cov.ndim > 1 and cov.shape[-1] != cov.shape[-2]):
+        raise ValueError(
+            f"`{name}` must be a scalar, a diagonal or a square matrix, "
+            f"but its shape is {cov.shape}."
+        )
+    if not arguments.is_traced(cov) and (flaw := _flaw(np.asarray(cov), definite)):
+        kind = "positive definite" if definite else "positive semi-definite"
+        raise ValueError(f"`{name}` must be symmetric and {kind}, but it {flaw}.")
+    return cov
+
+
+def _flaw(cov: np.ndarray, definite: bool) -> str | None:
+    eps = float(np.finfo(cov.dtype).eps)
+    variances = np.diagonal(cov, axis1=-2, axis2=-1) if cov.ndim > 1 else cov
+    if (variances < 0).any():
+        return f"has the negative variance {variances.min():g}"
+    if definite and (variances == 0).any():
+        return f"is singular: a variance is zero in {cov.dtype}"
+    if cov.ndim < 2:
+        return None
+    # Judging correlations keeps the verdict free of units.
+    scale = np.sqrt(np.where(variances > 0, variances, np.finfo(cov.dtype).tiny), dtype=float)
+    correlation = cov / scale[..., None] / scale[..., None, :]
+    if np.abs(correlation - np.swapaxes(correlation, -1, -2)).max() > eps**0.5:
+        return "is asymmetric"
+    least, rounding = np.linalg.eigvalsh(correlation).min(), 4 * cov.shape[-1] * eps
+    if least < -rounding:
+        return "has a negative eigenvalue"
+    return "is singular" if definite and least <= rounding else None
+
+
+def is_valid(cov: Array, definite: bool) -> Bool[Array, ""]:
+    """The same verdict for a covariance that is only known once the program runs."""
+    factor = root(cov)
+    pivots = jnp.diagonal(factor) if cov.ndim == 2 else factor
+    valid = jnp.isfinite(factor).all() & ((pivots > 0).all() | (not definite))
+    if cov.ndim < 2:
+        return valid
+    scale = jnp.sqrt(jnp.diagonal(cov))
+    tolerance = float(np.finfo(cov.dtype).eps) ** 0.5 * scale[:, None] * scale[None]
+    return valid & (jnp.abs(cov - cov.T) <= tolerance).all()
+
+
+def require_size(cov: Array, size: int, name: str, what: str) -> None:
+    if cov.shape not in [(), (size,), (size, size)]:
+        raise ValueError(
+            f"`{name}` has shape {cov.shape}, but {what} has {size} component(s). "
+            f"Give a scalar, or shape ({size},) or ({size}, {size})."
+        )
+
+
+def root(cov: Array) -> Array:
+    """A factor G with GGᵀ = cov, in the same form as `cov`."""
+    return cholesky(cov) if cov.ndim == 2 else safe_sqrt(cov)
+
+
+def scale_by(factor: Array, noise: Array) -> Array:
+    """G·noise, along the first axis."""
+    return matmul(factor, noise) if factor.ndim == 2 else column(factor, noise) * noise

@@ -1,0 +1,60 @@
+"""The user's model functions: storing them, and checking what they return."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def accepts(f: Callable[..., Any], count: int) -> bool:
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def function(f: Any, name: str, parameters: tuple[str, ...] = ("t", "x", "u")) -> Any:
+    """`f` as a pytree: a module keeps its learnable arrays, and a plain function becomes static."""
+    form = f"{name}({', '.join(parameters)})"
+    if not callable(f):
+        raise TypeError(f"`{name}` must be a function {form}, but got {type(f).__name__}.")
+    if not accepts(f, len(parameters)):
+        raise TypeError(f"`{name}` is called as {form}, so it must take all of these arguments.")
+    return jax.tree_util.Partial(f) if jax.tree_util.all_leaves([f]) else f
+
+
+def evaluate(f: Any, name: str, dtype: Any, *args: Any) -> Array:
+    """f(*args) as an array, or `f` itself if it is a constant. The last argument is u."""
+    try:
+        value = f(*args) if callable(f) else f
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"`{name}` cannot be compiled. Write it with jax.numpy in place of numpy and math, "
+            "and with jnp.where in place of `if`."
+        ) from error
+    except TypeError as error:
+        if args[-1] is None and "None" in str(error):
+            raise TypeError(f"`{name}` seems to read u, but no `inputs` were given.") from error
+        raise
+    if value is None:
+        raise TypeError(f"`{name}` returned None; it must return an array.")
+    return jnp.asarray(value).astype(dtype)
+
+
+def vector(
+    f: Any, name: str, t: Any, x: Array, u: Any, size: int | None = None
+) -> Float[Array, " n"]:
+    """f(t, x, u) as a vector; a scalar counts as a vector of one."""
+    value = jnp.atleast_1d(evaluate(f, name, x.dtype, t, x, u))
+    if value.ndim > 1 or size not in (None, len(value)):
+        wanted = "a scalar or a vector" if size is None else f"the state's shape {(size,)}"
+        raise ValueError(f"`{name}` must return {wanted}, but it returned shape {value.shape}.")
+    return value

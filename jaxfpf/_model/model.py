@@ -1,0 +1,49 @@
+"""A whole state-space model."""
+
+from typing import Any, final
+
+import equinox as eqx
+
+from .._numerics import arguments
+from .dynamics import SDE, Transition
+from .prior import Gaussian
+from .sensors import ContinuousSensor, DiscreteSensor
+
+
+@final
+class Model(eqx.Module):
+    """A prior, dynamics and a sensor. `angles` lists the state components on a circle (radians)."""
+
+    prior: Gaussian
+    dynamics: SDE | Transition
+    sensor: ContinuousSensor | DiscreteSensor
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, prior: Any, dynamics: Any, sensor: Any, angles: Any = ()):
+        arguments.require_instance(prior, Gaussian, "prior", "a Gaussian")
+        arguments.require_instance(dynamics, SDE | Transition, "dynamics", "an SDE or a Transition")
+        arguments.require_instance(
+            sensor,
+            ContinuousSensor | DiscreteSensor,
+            "sensor",
+            "a ContinuousSensor or a DiscreteSensor",
+        )
+        self.prior, self.dynamics, self.sensor = prior, dynamics, sensor
+        self.angles = arguments.indices(angles, "angles")
+        arguments.require_within(self.angles, self._dim, "angles")
+
+    @property
+    def _dim(self) -> int:
+        return len(self.prior.mean)
+
+    @property
+    def _dtype(self) -> Any:
+        return self.prior.mean.dtype
+
+    @property
+    def _continuous(self) -> bool:
+        return isinstance(self.sensor, ContinuousSensor)
+
+
+def require_model(model: Any) -> None:
+    arguments.require_instance(model, Model, "model", "a Model")

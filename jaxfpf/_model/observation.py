@@ -1,0 +1,95 @@
+"""One row's measurement: the one place that masks missing values and whitens the noise."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._hermite.polynomial import Polynomial
+from .._numerics import angles
+from .._numerics.linalg import cholesky, column, solve_lower
+from .model import Model
+from .rows import Rows
+
+
+class Observation(NamedTuple):
+    """y = h(x) + noise. An increment dZ appears as the rate dZ/dt, with noise cov/dt."""
+
+    h: Callable[[Array], Array]
+    y: Array  # zero where missing
+    present: Array
+    root: Array  # of the noise: (m,) or lower triangular, and the identity where missing
+    angles: tuple[int, ...]
+    duration: Array  # dt for an increment, else 1
+
+    @staticmethod
+    def of(model: Model, row: Rows) -> "Observation":
+        sensor = model.sensor
+        size = sensor._size(row.t, model.prior.mean, row.u)
+        present = ~jnp.isnan(row.y)
+        duration = row.gap if model._continuous else jnp.ones_like(row.gap)
+        cov = sensor._cov(row.t, model.prior.mean, row.u) / duration
+        if cov.ndim == 2:
+            kept = present[:, None] & present[None]
+            root = cholesky(jnp.where(kept, cov, jnp.eye(size, dtype=cov.dtype)))
+        else:
+            root = jnp.sqrt(jnp.where(present, cov, 1))
+        y = jnp.where(present, row.y, 0) / duration
+        return Observation(sensor._bind(row.t, row.u), y, present, root, sensor.angles, duration)
+
+    @property
+    def correlated(self) -> bool:
+        return self.root.ndim == 2
+
+    @property
+    def variance(self) -> Float[Array, " m"]:
+        return jnp.sum(self.root**2, 1) if self.correlated else self.root**2
+
+    @property
+    def log_normaliser(self) -> Float[Array, ""]:
+        """The log density, in the units of the user's `ys`, of noise that is exactly zero."""
+        pivots = jnp.diagonal(self.root) if self.correlated else self.root
+        logs = jnp.log(pivots * self.duration) + math.log(math.tau) / 2
+        return -jnp.sum(jnp.where(self.present, logs, 0))
+
+    def values(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
+        return jax.vmap(self.h, 1, 1)(particles)
+
+    def whiten(self, residual: Float[Array, "m *n"]) -> Float[Array, "m *n"]:
+        """R^(−1/2) residual on the components that are present, and zero on the others."""
+        residual = jnp.where(column(self.present, residual), residual, 0)
+        if self.correlated:
+            return solve_lower(self.root, residual)
+        return residual * column(1 / self.root, residual)
+
+    def weigh(self, whitened: Float[Array, "m *n"]) -> Float[Array, "m *n"]:
+        """The transpose of `whiten`, so that weigh(whiten(r)) = R⁻¹r."""
+        if self.correlated:
+            return solve_lower(self.root, whitened, transpose=True)
+        return whitened * column(1 / self.root, whitened)
+
+    def near(self, predicted: Float[Array, " m"]) -> "Observation":
+        """With the circle cut opposite `predicted`, so that y − h needs no more wrapping."""
+        if not self.angles:
+            return self
+
+        def h(x: Array) -> Array:
+            return angles.wrap(self.h(x), self.angles, predicted)
+
+        # A polynomial has no jumps of its own, and stays one for the gains that solve it exactly.
+        return self._replace(
+            h=self.h if isinstance(self.h, Polynomial) else h,
+            y=angles.wrap(self.y, self.angles, predicted),
+        )
+
+    def around(self, particles: Float[Array, "d N"], weights: Array | None = None) -> "Observation":
+        """`near` what an ensemble predicts."""
+        if not self.angles:
+            return self
+        values = self.values(particles)
+        if not isinstance(self.h, Polynomial):
+            values = angles.gather(values, self.angles, weights)
+        return self.near(jnp.average(values, 1, weights))

@@ -1,0 +1,170 @@
+"""The user's times, observations and inputs, read into rows and checked."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics import arguments, limits
+from .faults import Fault, Status, describe, first_fault
+from .model import Model
+from .times import Stamps, elapsed, namespace, stamps
+
+
+class Rows(NamedTuple):
+    """Arrays with one entry for each time stamp, or one row of them."""
+
+    t: Any  # what the model's functions get
+    gap: Any  # since the row before
+    y: Any  # NaN where missing; None before it is simulated
+    u: Any
+
+
+class Clock(NamedTuple):
+    """Where a filter stands in time. Dates are passed to the model as seconds since `origin`."""
+
+    now: Any
+    origin: Any
+    dated: Any
+
+
+class Record(eqx.Module):
+    """Rows, with what reading them found out."""
+
+    rows: Rows
+    end: Clock
+    status: Status
+    subdivide: bool = eqx.field(static=True)
+
+
+def start_clock(t0: Any, dtype: Any) -> Clock:
+    parts, _, dated = stamps(t0, "t0", dtype)
+    if parts.ndim != 1:
+        raise ValueError(f"`t0` must be one time, but its shape is {parts.shape[:-1]}.")
+    return Clock(parts, parts if dated else np.zeros(3, dtype), dated)
+
+
+def substeps(gap: Any, max_step: Any) -> Any:
+    # The slack keeps rounding in the time stamps from splitting a gap that equals `max_step`.
+    return namespace(gap, max_step).ceil(gap / max_step * 0.99)
+
+
+def read(
+    model: Model, ts: Any, ys: Any, inputs: Any, t0: Any, clock: Clock | None = None
+) -> Record:
+    """Rows from `t0`, or from where `clock` stands. Faults raise unless their values are traced."""
+    dtype = model._dtype
+    times = stamps(ts, "ts", dtype)
+    if times.parts.ndim != 2 or not len(times.parts):
+        raise ValueError(
+            f"`ts` must be a vector of at least one time, but its shape is {times.parts.shape[:-1]}."
+        )
+    if t0 is not None:
+        clock = start_clock(t0, dtype)
+    length = len(times.parts)
+    return assemble(model, times, observations(ys, length, dtype), _inputs(inputs, length), clock)
+
+
+def assemble(model: Model, times: Stamps, ys: Any, inputs: Any, clock: Clock | None) -> Record:
+    xp = namespace(times, clock)
+    parts = times.parts
+    from_first_row = clock is None
+    if clock is None:
+        clock = Clock(parts[0], xp.where(times.dated, parts[0], 0), times.dated)
+    clock = Clock(*map(xp.asarray, clock))
+    gaps = elapsed(parts, xp.concatenate([clock.now[None], parts[:-1]]))
+    if from_first_row and model._continuous:
+        if len(parts) < 2:
+            raise ValueError("One row does not show how long its increment lasted: pass `t0`.")
+        gaps = xp.concatenate([xp.abs(gaps[1:2]), gaps[1:]])
+    rows = Rows(elapsed(parts, clock.origin[None]), gaps, ys, arguments.cast(inputs, model._dtype))
+
+    skip = int(from_first_row)
+    checks = _value_checks(model, times, clock, rows, skip)
+    status = first_fault(checks)
+    max_step = getattr(model.dynamics, "max_step", np.inf)
+    subdivide = max_step is None
+    if isinstance(max_step, jax.Array | np.ndarray):
+        status, subdivide = _count_substeps(gaps, max_step, status)
+    return Record(rows, clock._replace(now=parts[-1]), status, subdivide)
+
+
+def _value_checks(
+    model: Model, times: Stamps, clock: Clock, rows: Rows, skip: int
+) -> Iterator[tuple[Fault, Any]]:
+    """`skip` is 1 if the first gap was made up, and so cannot be at fault."""
+    xp, gaps = namespace(rows.gap), rows.gap
+    real = np.arange(len(gaps)) >= skip
+    yield Fault.TIME_KIND, times.dated != clock.dated
+    yield Fault.TIME_MISSING, ~xp.isfinite(times.parts[:, 0] + clock.now[0])
+    yield Fault.TIME_BACKWARDS, real & (gaps < 0)
+    usual = xp.sum(gaps) / max(len(gaps) - skip, 1)
+    yield Fault.TIME_COARSE, times.spacing > xp.where(usual > 0, usual / 4, 1)
+    if model._continuous:
+        yield Fault.TIME_REPEATED, real & (gaps == 0)
+    if rows.y is not None:
+        yield Fault.OBSERVATION, namespace(rows.y).isinf(rows.y).any(1)
+    for leaf in jax.tree.leaves(rows.u):
+        yield Fault.INPUT, ~namespace(leaf).isfinite(leaf).reshape(len(gaps), -1).all(1)
+
+
+def _count_substeps(gaps: Any, max_step: Any, status: Status) -> tuple[Status, bool]:
+    """Enforce the limits, and say whether any gap may need more than one step."""
+    xp = namespace(gaps, max_step)
+    counts = substeps(gaps, xp.asarray(max_step))
+    totals = xp.cumsum(counts)
+    over = (counts > limits.SUBSTEPS_PER_GAP) | (totals > limits.SUBSTEPS_PER_RUN)
+    if xp is jnp:
+        return status.otherwise(Fault.SUBSTEPS, over), True
+    if over.any():
+        size = np.sum(gaps / np.asarray(max_step))
+        raise ValueError(describe(Fault.SUBSTEPS, len(over) - 1, f"{size:.2g} "))
+    return status, bool((counts > 1).any())
+
+
+def observations(ys: Any, length: int, dtype: Any, name: str = "ys") -> Any:
+    if ys is None:
+        return None
+    array = arguments.numeric(ys, name)
+    if array.ndim not in (1, 2) or len(array) != length:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but `ts` has shape {(length,)}. "
+            "Give one row for each time; transpose it if time runs along its columns."
+        )
+    with np.errstate(over="ignore"):
+        return array.reshape(length, -1).astype(dtype)
+
+
+def input_arrays(inputs: Any) -> Any:
+    """Dicts, tuples and modules hold arrays; a list of numbers or of rows is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and not any(isinstance(item, dict) for item in node)
+
+    def convert(leaf: Any) -> Any:
+        array = arguments.numeric(leaf, "inputs")
+        if array.dtype.kind not in "iu" or arguments.is_traced(array):
+            return array
+        # JAX would wrap an integer that is too wide for it without a word.
+        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        return array if (narrow == array).all() else array.astype(float)
+
+    return jax.tree.map(convert, inputs, is_leaf=is_array)
+
+
+def _inputs(inputs: Any, length: int) -> Any:
+    arrays = input_arrays(inputs)
+    for leaf in jax.tree.leaves(arrays):
+        if leaf.shape[:1] != (length,):
+            raise ValueError(
+                f"`inputs` has shape {leaf.shape}, but `ts` has shape {(length,)}. "
+                "Give one row for each time, in one array or in each array of a dict or tuple."
+            )
+    return arrays
+
+
+def row_at(rows: Rows, k: int) -> Rows:
+    return jax.tree.map(lambda leaf: leaf[k], rows)

@@ -1,0 +1,26 @@
+"""Sizes beyond which a request is refused rather than left to exhaust time or memory."""
+
+TABLE_TERMS = 250_000
+"""Terms in a polynomial, or in a table derived from it."""
+
+DENSE_SYSTEM = 5_000
+"""Unknowns in one dense linear system of a gain."""
+
+PAIRS = 10**10
+"""Particle pairs in one evaluation of a gain that sums them in tiles."""
+
+STORED_PAIRS = 10**8
+"""Particle pairs for a gain that holds them all at once."""
+
+SUBSTEPS_PER_GAP = 10**7
+SUBSTEPS_PER_RUN = 10**9
+
+PSEUDO_STEPS = 10_000
+"""Pseudo-time steps for one observation."""
+
+
+def require(size: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse `size` things of the kind `what` if that is over `limit`."""
+    if size > limit:
+        count = f"{size:,}" if size < 10**18 else f"about 1e{len(str(size)) - 1}"
+        raise ValueError(f"This needs {count} {what}; the limit is {limit:,}. {remedy}")

@@ -1,0 +1,130 @@
+"""Linear algebra that stays finite, gradients included, on singular matrices.
+
+Small sizes are unrolled, because a library call costs more than their arithmetic.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+SMALL = 4
+
+
+def column(vector: Any, like: Array) -> Array:
+    """`vector` shaped to broadcast along the first axis of `like`."""
+    return jnp.reshape(vector, jnp.shape(vector) + (1,) * (like.ndim - jnp.ndim(vector)))
+
+
+def matmul(a: Float[Array, "i k"], b: Float[Array, "k *j"]) -> Float[Array, "i *j"]:
+    """a @ b at full precision: a GPU's default keeps three digits, too few for distances."""
+    if 0 < a.shape[1] <= SMALL:
+        first, *rest = (column(a[:, k], b) * b[k][None] for k in range(a.shape[1]))
+        return sum(rest, first)
+    return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√x, with gradient 0 at 0."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_inverse(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/x, or 0 where |x| is so small that the gradient would overflow."""
+    zero = jnp.abs(x) < np.finfo(x.dtype).tiny ** 0.5 * 4
+    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
+
+
+def norm(x: Array, axis: int | None = None) -> Array:
+    return safe_sqrt(jnp.sum(x * x, axis))
+
+
+def lower_root(
+    a: Float[Array, "d n"], cutoff: float = 0.0
+) -> tuple[Float[Array, "d d"], Float[Array, "d n"]]:
+    """L lower triangular and Q with a = LQ, so that LLᵀ = aaᵀ, by modified Gram–Schmidt.
+
+    Q's rows are orthonormal, but for a row of `a` that lies within `cutoff` (relative to its own
+    length) of the span of those before it: there L's column and Q's row are zero.
+    """
+    d = a.shape[0]
+    floors = cutoff**2 * jnp.sum(a * a, 1)
+
+    def direction(row: Array, floor: Array) -> Array:
+        square = jnp.sum(row * row)
+        return row * safe_inverse(safe_sqrt(jnp.where(square <= floor, 0, square)))
+
+    if d <= SMALL:
+        entries, units = [], []
+        for i in range(d):
+            row, line = a[i], []
+            for unit in units:
+                line.append(jnp.sum(row * unit))
+                row = row - line[-1] * unit
+            units.append(direction(row, floors[i]))
+            line += [jnp.sum(row * units[-1])] + [jnp.zeros((), a.dtype)] * (d - 1 - i)
+            entries.append(jnp.stack(line))
+        return jnp.stack(entries), jnp.stack(units)
+
+    def eliminate(rest: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        unit = direction(rest[i], floors[i])
+        along = jnp.where(jnp.arange(d) >= i, matmul(rest, unit), 0)
+        return rest - along[:, None] * unit[None], (along, unit)
+
+    _, (columns, basis) = lax.scan(eliminate, a, jnp.arange(d))
+    return columns.T, basis
+
+
+def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """L with LLᵀ = cov for a positive semi-definite `cov`; NaN for any other."""
+    d = cov.shape[0]
+    eps = float(np.finfo(cov.dtype).eps)
+    diagonal = jnp.diagonal(cov)
+
+    def eliminate(rest: Array, i: Any) -> tuple[Array, Array]:
+        pivot = rest[i, i]
+        rounding = (pivot <= 4 * d * eps * diagonal[i]) & (pivot >= -(eps**0.5) * diagonal[i])
+        scale = safe_inverse(safe_sqrt(jnp.where(rounding, 0, pivot)))
+        along = jnp.where(jnp.arange(d) >= i, rest[i] * scale, 0)
+        return rest - along[:, None] * along[None], along
+
+    return lax.scan(eliminate, (cov + cov.T) / 2, jnp.arange(d), unroll=d <= SMALL)[1].T
+
+
+def solve_lower(
+    root: Float[Array, "d d"], b: Float[Array, "d *n"], *, transpose: bool = False
+) -> Float[Array, "d *n"]:
+    """L⁻¹b, or L⁻ᵀb."""
+    d = root.shape[0]
+    if d > SMALL:
+        flat = solve_triangular(root, b.reshape(d, -1), lower=True, trans=int(transpose))
+        return flat.reshape(b.shape)
+    matrix = root.T if transpose else root
+    solved: dict[int, Array] = {}
+    for i in reversed(range(d)) if transpose else range(d):
+        solved[i] = (b[i] - sum(matrix[i, j] * x for j, x in solved.items())) / matrix[i, i]
+    return jnp.stack([solved[i] for i in range(d)])
+
+
+@jax.custom_jvp
+def symmetric_root(root: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The symmetric square root of LLᵀ, for an invertible L."""
+    if root.shape[0] == 1:
+        return jnp.abs(root)
+    u, s, _ = jnp.linalg.svd(root)
+    return matmul(u * s[None], u.T)
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The SVD's own derivative divides by sᵢ − sⱼ, which is zero whenever sensors are missing.
+    (root,), (d_root,) = primals, tangents
+    u, s, _ = jnp.linalg.svd(root)
+    half = matmul(matmul(u.T, d_root), matmul(root.T, u))
+    inner = (half + half.T) / (s[:, None] + s[None])
+    return matmul(u * s[None], u.T), matmul(matmul(u, inner), u.T)

@@ -1,0 +1,36 @@
+"""Moments of an ensemble whose last axis numbers the particles. Covariances divide by N."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .linalg import lower_root, safe_sqrt
+
+
+def centre(
+    x: Float[Array, "d N"], weights: Float[Array, " N"] | None = None
+) -> tuple[Float[Array, " d"], Float[Array, "d N"]]:
+    """The mean, and the deviations from it."""
+    # Summing about one member keeps precision far from the origin, and gives coincident particles
+    # deviations of exactly zero.
+    anchor = lax.stop_gradient(x[:, :1])
+    offsets = x - anchor
+    shift = jnp.mean(offsets, 1) if weights is None else jnp.sum(offsets * weights[None], 1)
+    return anchor[:, 0] + shift, offsets - shift[:, None]
+
+
+def spread(deviations: Float[Array, "d N"]) -> Float[Array, " d"]:
+    return safe_sqrt(jnp.mean(deviations * deviations, 1))
+
+
+def whiten(deviations: Float[Array, "d N"]) -> tuple[Float[Array, "d d"], Float[Array, "d N"]]:
+    """L and Z with deviations = LZ, where Z has unit covariance on the ensemble's span."""
+    scale = deviations.shape[1] ** 0.5
+    root, basis = lower_root(deviations, cutoff=float(np.finfo(deviations.dtype).eps) ** 0.5)
+    return root / scale, basis * scale
+
+
+def silverman(d: int, n: int) -> float:
+    """Silverman's rule: a kernel's covariance as a share of the ensemble's."""
+    return (4 / ((d + 2) * n)) ** (2 / (d + 4))

@@ -1,0 +1,21 @@
+"""Ready models. Each docstring gives the equations and the usual time stamps."""
+
+from ._cubic import cubic_sensor
+from ._linear import linear
+from ._lorenz import lorenz, lorenz63
+from ._lorenz96 import lorenz96
+from ._quadratic import quadratic_sensor
+from ._ship import ship, ship_polar
+from ._two_gaussians import two_gaussians
+
+__all__ = [
+    "cubic_sensor",
+    "linear",
+    "lorenz",
+    "lorenz63",
+    "lorenz96",
+    "quadratic_sensor",
+    "ship",
+    "ship_polar",
+    "two_gaussians",
+]

@@ -1,0 +1,25 @@
+"""The cubic sensor."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._hermite.polynomial import Polynomial
+from .._model.dynamics import SDE
+from .._model.model import Model
+from .._model.prior import Gaussian
+from .._model.sensors import ContinuousSensor
+
+
+def _double_well(t: Any, x: Float[Array, " d"], u: Any) -> Float[Array, " d"]:
+    return x * (1 - x * x)
+
+
+def cubic_sensor(dim: int = 1) -> Model:
+    """dX = X(1 − X²) dt + dB and dZ = X³ dt + dW in each coordinate, from X₀ ~ N(0, I).
+
+    Wang and Luo's Example 4.2, which uses steps of 0.01 up to T = 40.
+    """
+    sensor = ContinuousSensor(Polynomial.from_function(lambda x: x**3, dim), 1.0)
+    return Model(Gaussian(np.zeros(dim), 1.0), SDE(_double_well, 1.0, max_step=0.01), sensor)

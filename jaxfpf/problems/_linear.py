@@ -1,0 +1,28 @@
+"""A linear Gaussian model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._hermite.polynomial import Polynomial
+from .._model.dynamics import SDE
+from .._model.model import Model
+from .._model.prior import Gaussian
+from .._model.sensors import ContinuousSensor, DiscreteSensor
+
+
+def _oscillator(t: Any, x: Float[Array, "2"], u: Any) -> Float[Array, "2"]:
+    return jnp.stack([x[1], -x[0] - 0.5 * x[1]])
+
+
+def linear(continuous: bool = True) -> Model:
+    """A damped oscillator: dX₁ = X₂ dt and dX₂ = −(X₁ + X₂/2) dt + dB, from X₀ ~ N(0, I).
+
+    X₁ is measured with noise variance 0.1, continuously or in samples. The extended Kalman filter
+    is exact here. Use steps of 0.01 to 0.1.
+    """
+    kind = ContinuousSensor if continuous else DiscreteSensor
+    sensor = kind(Polynomial.from_function(lambda x: x[0], 2), 0.1)
+    return Model(Gaussian(np.zeros(2), 1.0), SDE(_oscillator, [0, 1], max_step=0.1), sensor)

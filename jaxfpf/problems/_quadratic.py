@@ -1,0 +1,25 @@
+"""The quadratic sensor."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._hermite.polynomial import Polynomial
+from .._model.dynamics import SDE
+from .._model.model import Model
+from .._model.prior import Gaussian
+from .._model.sensors import ContinuousSensor
+
+
+def _decay(t: Any, x: Float[Array, " d"], u: Any) -> Float[Array, " d"]:
+    return -0.25 * x
+
+
+def quadratic_sensor(dim: int = 2) -> Model:
+    """dX = −0.25 X dt + 0.7 dB and dZ = X² dt + 0.3 dW in each coordinate, from X₀ ~ N(0, I).
+
+    The sign is never observed, so each coordinate has two modes. Use steps of 0.01 up to T = 10.
+    """
+    sensor = ContinuousSensor(Polynomial.from_function(lambda x: x**2, dim), 0.09)
+    return Model(Gaussian(np.zeros(dim), 1.0), SDE(_decay, 0.7, max_step=0.01), sensor)

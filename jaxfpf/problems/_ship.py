@@ -1,0 +1,62 @@
+"""A ship that circles the origin and is seen only by its bearing."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._hermite.polynomial import Polynomial
+from .._model.dynamics import SDE
+from .._model.model import Model
+from .._model.prior import Gaussian
+from .._model.sensors import DiscreteSensor
+
+_START = (0.5, -0.5)
+_START_VARIANCE = 0.01
+_BEARING_VARIANCE = 0.32**2
+_MAX_STEP = 0.005
+
+# The outward push grows as 1/ρ. Within one substep's noise of the origin it cannot be resolved,
+# and is held at its value there.
+_CORE = _MAX_STEP**0.5
+
+
+def _outward(radius: Array, strength: float) -> Array:
+    return strength / jnp.maximum(radius, _CORE) - 50.0 * (radius > 9)
+
+
+def _cartesian_drift(t: Any, x: Float[Array, "2"], u: Any) -> Float[Array, "2"]:
+    radius = jnp.sqrt(jnp.sum(x * x))
+    return jnp.stack([-x[1], x[0]]) + _outward(radius, 2.0) * x / radius
+
+
+def _bearing(t: Any, x: Float[Array, "2"], u: Any) -> Float[Array, ""]:
+    return jnp.arctan2(x[1], x[0])
+
+
+def _polar_drift(t: Any, x: Float[Array, "2"], u: Any) -> Float[Array, "2"]:
+    return jnp.stack([jnp.ones_like(x[1]), _outward(x[1], 2.5)])
+
+
+def _polar_diffusion(t: Any, x: Float[Array, "2"], u: Any) -> Float[Array, "2"]:
+    return jnp.stack([1 / jnp.maximum(x[1], _CORE), jnp.ones_like(x[1])])
+
+
+def ship() -> Model:
+    """dX = ((−X₂, X₁) + 2X/|X|² − 50 X/|X| where |X| > 9) dt + dB; bearing noise sd 0.32.
+
+    Wang and Luo's Example 4.3, sampled every 0.05 up to T = 8.25 from `t0=0`. They give neither
+    the diffusion nor a prior: here Q = 1, and X₀ ~ N((0.5, −0.5), 0.01 I).
+    """
+    dynamics = SDE(_cartesian_drift, 1.0, _MAX_STEP)
+    sensor = DiscreteSensor(_bearing, _BEARING_VARIANCE, angles=[0])
+    return Model(Gaussian(_START, _START_VARIANCE), dynamics, sensor)
+
+
+def ship_polar() -> Model:
+    """The same ship with the state (bearing, radius), which makes the sensor a polynomial."""
+    radius, bearing = np.hypot(*_START), np.arctan2(_START[1], _START[0])
+    prior = Gaussian([bearing, radius], [_START_VARIANCE / radius**2, _START_VARIANCE])
+    sensor = DiscreteSensor(Polynomial.from_function(lambda x: x[0], 2), _BEARING_VARIANCE, [0])
+    return Model(prior, SDE(_polar_drift, _polar_diffusion, _MAX_STEP), sensor, angles=[0])
