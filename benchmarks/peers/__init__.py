@@ -1,0 +1,1 @@
+"""jaxfpf against other filtering libraries on one Lorenz data set: `python -m benchmarks.peers`."""
