@@ -119,7 +119,9 @@ def main() -> int:
         for contender in CONTENDERS:
             if not args.only or any(_matches(contender, word) for word in args.only):
                 print(f"Running {contender.name}", file=sys.stderr)
-                results[contender] = _run(contender, data, args.runs, steps)
+                result = results[contender] = _run(contender, data, args.runs, steps)
+                if "us" in result:
+                    print(f"  {result['us']:.2f} µs, ARMSE {result['armse']:.3f}", file=sys.stderr)
 
     text = "\n\n".join([f"## {title}", report.table(results), report.ratios(results)])
     print(text)
