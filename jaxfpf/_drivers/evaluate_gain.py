@@ -44,7 +44,7 @@ def _evaluate(gain: AbstractGain, h: Any, particles: Array, points: Array) -> Ar
             return vector(f, "h", jnp.zeros((), x.dtype), x, None)
 
     m = jax.eval_shape(lambda: of_state(particles[:, 0])).shape[0]
-    field = gain._field(of_state, particles)
+    field = gain._field(of_state, particles, anywhere=True)
 
     def one_sensor(unit: Array) -> Array:
         return field(points, jnp.broadcast_to(unit[:, None], (m, points.shape[1])))

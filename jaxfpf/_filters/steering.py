@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._gains.base import AbstractGain
 from .._model.observation import Observation
 from .._numerics import limits
+from .._numerics.fusion import hold
 from .._numerics.linalg import matmul, norm, safe_inverse
 from .._numerics.loops import while_loop
 from .._numerics.moments import centre, spread
@@ -70,7 +71,7 @@ def feed_back(
     field = gain._field(observation.h, particles)
     move, derivative = jax.linearize(lambda x: field(x, weights), particles)
     move, first = _cap(gain, move, radius)
-    move, again = _cap(gain, move + derivative(move) / 2, radius)
+    move, again = _cap(gain, move + derivative(hold(move)) / 2, radius)
     return particles + move, jnp.sum(first | again, dtype=jnp.int32)
 
 

@@ -22,8 +22,13 @@ class AbstractGain(eqx.Module):
     """False if distant components are meant to be updated independently of each other."""
 
     @abc.abstractmethod
-    def _field(self, h: Callable[[Array], Array], particles: Float[Array, "d N"]) -> Field:
-        """K for unit noise, differentiable in the points with the particles held fixed."""
+    def _field(
+        self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False
+    ) -> Field:
+        """K for unit noise, differentiable in the points with the particles held fixed.
+
+        Unless `anywhere` is set, the points will be the particles themselves.
+        """
 
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]

@@ -1,5 +1,6 @@
 """The chord gain."""
 
+import functools
 import math
 from typing import Any, final
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from .._hermite.expansion import Expansion
 from .._hermite.recursion import Potentials, solve_whitened
 from .._numerics import arguments
+from .._numerics.fusion import chain, hold
 from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt, solve_lower
 from .._numerics.moments import centre, silverman, whiten
 from .._numerics.special import bounded_exp, mills_ratio
@@ -43,10 +45,12 @@ class ChordGain(AbstractMixtureGain):
         flat = jnp.diagonal(root) == 0
         eye = jnp.eye(len(root), dtype=root.dtype)
         whitener = jnp.where(flat[:, None], 0, solve_lower(root + jnp.diag(flat), eye))
-        return _Chords(mean, safe_sqrt(1 - share) * deviations, matmul(root, root.T), whitener)
+        shrink = safe_sqrt(1 - share)
+        return _Chords(mean, shrink * deviations, shrink, matmul(root, root.T), hold(whitener))
 
 
 class _Chords(AbstractMixture):
+    shrink: Float[Array, ""]
     cov: Float[Array, "d d"]
     whitener: Float[Array, "d d"]
 
@@ -56,14 +60,19 @@ class _Chords(AbstractMixture):
     def precondition(self, gradient: Array) -> Array:
         return matmul(self.cov, gradient)
 
-    def balance(self, u: Array, sources: Array, weights: Array) -> tuple[Array, Array]:
+    def balance(
+        self, u: Array, sources: Array, weights: Array, anywhere: bool
+    ) -> tuple[Array, Array]:
         chords, y = matmul(self.whitener, self.offsets), matmul(self.whitener, u)
         length = norm(chords, 0)[None]
         inverse = safe_inverse(length)
-        along = matmul((chords * inverse).T, y)
-        # Both sums are divided by the largest kernel, so that far points do not underflow.
-        largest = lax.stop_gradient(jnp.max((along - length.T / 2) * length.T, 0, keepdims=True))
-        kernels, tubes = _kernels_and_tubes(along, length.T, -largest)
+        along = matmul(hold(chords * inverse).T, hold(y))
+        length = hold(length)
+        if anywhere:
+            largest = jnp.max((along - length.T / 2) * length.T, 0, keepdims=True)
+        else:
+            largest = self.shrink * (1 - self.shrink / 2) * jnp.sum(y * y, 0, keepdims=True)
+        kernels, tubes = _kernels_and_tubes(along, length.T, hold(-lax.stop_gradient(largest)))
         return kernels, transport(tubes, self.offsets * inverse, sources, weights)
 
 
@@ -74,18 +83,18 @@ def _kernels_and_tubes(t: Array, a: Array, scale: Array) -> tuple[Array, Array]:
     These are wᵢ and |aᵢ| sᵢ without their common factor exp(−|y|²/2). Each end of the integral
     is a Mills ratio times a kernel, which keeps full relative precision in the tails.
     """
-    kernel = bounded_exp(scale + (t - a / 2) * a)
+    kernel = hold(bounded_exp(scale + (t - a / 2) * a))
     far_end = jnp.where(t >= a, kernel, -kernel) * mills_ratio(jnp.abs(t - a))
-    at_mean = bounded_exp(scale)
+    at_mean = hold(bounded_exp(scale))
     near_end = jnp.where(t >= 0, at_mean, -at_mean) * mills_ratio(jnp.abs(t))
     whole = math.sqrt(math.tau) * bounded_exp(scale + t * t / 2)
-    return kernel, jnp.where((t >= 0) & (t < a), whole, 0) + (far_end - near_end)
+    return kernel, hold(jnp.where((t >= 0) & (t < a), whole, 0) + (far_end - near_end))
 
 
-@_kernels_and_tubes.defjvp
+@functools.partial(_kernels_and_tubes.defjvp, symbolic_zeros=True)
 def _kernels_and_tubes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (t, a, scale), (d_t, d_a, d_scale) = primals, tangents
+    t, a, scale = primals
     kernel, tube = _kernels_and_tubes(t, a, scale)
-    d_kernel = kernel * (d_scale + a * d_t + (t - a) * d_a)
-    d_tube = tube * d_scale + (t * tube + bounded_exp(scale) - kernel) * d_t + kernel * d_a
+    d_kernel = chain((kernel * a, kernel * (t - a), kernel), tangents)
+    d_tube = chain((t * tube + hold(bounded_exp(scale)) - kernel, kernel, tube), tangents)
     return (kernel, tube), (d_kernel, d_tube)

@@ -15,7 +15,9 @@ from .base import AbstractGain, Field
 class ConstantGain(AbstractGain):
     """K = Cov(x, h), the mean of the exact gain. It makes the FPF an ensemble Kalman filter."""
 
-    def _field(self, h: Callable[[Array], Array], particles: Float[Array, "d N"]) -> Field:
+    def _field(
+        self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False
+    ) -> Field:
         d, n = particles.shape
         states = centre(particles)[1] / n
         values = centre(jax.vmap(h, 1, 1)(particles))[1]

@@ -53,24 +53,26 @@ class _Radial(AbstractMixture):
         solve = solve_diagonal if self.cov.ndim == 1 else solve_full
         return solve(h, self.offsets, self.cov)
 
-    def balance(self, u: Array, sources: Array, weights: Array) -> tuple[Array, Array]:
+    def balance(
+        self, u: Array, sources: Array, weights: Array, anywhere: bool
+    ) -> tuple[Array, Array]:
         squares, log_height = self._distances(u)
-        # Both sums are divided by the largest kernel, so that far points do not underflow.
-        largest = lax.stop_gradient(jnp.max(log_height - squares / 2, 0, keepdims=True))
-        kernels, radial = gaussian_and_radial(len(u), squares / 2, log_height - largest)
+        if anywhere or log_height.size > 1:
+            log_height -= lax.stop_gradient(jnp.max(log_height - squares / 2, 0, keepdims=True))
+        kernels, radial = gaussian_and_radial(len(u), squares / 2, log_height)
         vectors = jnp.concatenate([self.offsets, jnp.ones_like(self.offsets[:1])])
         sums = transport(radial, vectors, sources, weights)
         return kernels, sums[:-1] - u * sums[-1:]
 
-    def _distances(self, u: Array) -> tuple[Array, Any]:
+    def _distances(self, u: Array) -> tuple[Array, Array]:
         """rᵢ², and −½ log|Σᵢ| where that differs between kernels."""
         if self.cov.ndim == 1:
             scale = lax.rsqrt(self.cov)[:, None]
-            return squared_distances(self.offsets * scale, u * scale), 0.0
+            return squared_distances(self.offsets * scale, u * scale), jnp.zeros((), u.dtype)
         roots = jax.vmap(cholesky)(self.cov)
         if len(roots) == 1:
             whitened = (solve_lower(roots[0], x) for x in (self.offsets, u))
-            return squared_distances(*whitened), 0.0
+            return squared_distances(*whitened), jnp.zeros((), u.dtype)
 
         def from_centre(root: Array, offset: Array) -> Array:
             return jnp.sum(solve_lower(root, u - offset[:, None]) ** 2, 0)

@@ -28,27 +28,35 @@ class AbstractMixture(eqx.Module):
         """Solve the first sub-equation, whose source is (Cᵢ − h) times kernel i."""
 
     @abc.abstractmethod
-    def balance(self, u: Array, sources: Array, weights: Array) -> tuple[Array, Array]:
+    def balance(
+        self, u: Array, sources: Array, weights: Array, anywhere: bool
+    ) -> tuple[Array, Array]:
         """The kernels (N, n), and on their scale the flux (d, n) of the second sub-equation.
 
         Its source is −`sources` = ĥ − Cᵢ times kernel i; the sensors are contracted with `weights`.
+        Against underflow, the scale is the largest kernel if the points may lie `anywhere`, and
+        otherwise the particle's own.
         """
 
     def precondition(self, gradient: Array) -> Array:
         """The gain that belongs to a potential's gradient."""
         return gradient
 
-    def field(self, h: Expansion) -> Field:
+    def field(self, h: Expansion, anywhere: bool = False) -> Field:
         potentials = self.potentials(h)
         sources = centre(potentials.means)[1]
 
         def evaluate(points: Array, weights: Array) -> Array:
             u = points - self.mean[:, None]
-            kernels, flux = self.balance(u, sources, weights)
-            inverse_density = 1 / jnp.sum(kernels, 0, keepdims=True)
+            kernels, flux = self.balance(u, sources, weights, anywhere)
             coefficients = potentials.coefficients
-            if coefficients.shape[1] > 1:
-                coefficients = matmul(coefficients, kernels) * inverse_density
+            shared = coefficients.shape[1] == 1
+            # Constant ones would make a batch of runs transpose its pair arrays.
+            ones = 1 + 0 * self.offsets[:1]
+            sums = matmul(ones if shared else jnp.concatenate([ones, coefficients]), kernels)
+            inverse_density = 1 / sums[:1]
+            if not shared:
+                coefficients = sums[1:] * inverse_density
             local = self.precondition(potentials.gradient(coefficients, u, weights))
             return local + flux * inverse_density
 
@@ -66,9 +74,11 @@ class AbstractMixtureGain(AbstractGain):
         mixture = self._mixture(particles)
         return mixture, expand(h, mixture.mean, mixture.offsets)
 
-    def _field(self, h: Callable[[Array], Array], particles: Float[Array, "d N"]) -> Field:
+    def _field(
+        self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False
+    ) -> Field:
         mixture, expansion = self._expand(h, particles)
-        return mixture.field(expansion)
+        return mixture.field(expansion, anywhere)
 
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]

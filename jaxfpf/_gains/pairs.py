@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import limits
+from .._numerics.fusion import hold
 from .._numerics.linalg import SMALL, matmul
 from .base import Field
 
@@ -41,7 +42,8 @@ def squared_distances(
     centres: Float[Array, "d N"], points: Float[Array, "d n"]
 ) -> Float[Array, "N n"]:
     if len(centres) <= 2 * SMALL:
-        first, *rest = ((c[:, None] - x[None]) ** 2 for c, x in zip(centres, points, strict=True))
+        axes = zip(hold(centres), hold(points), strict=True)
+        first, *rest = ((c[:, None] - x[None]) ** 2 for c, x in axes)
         return sum(rest, first)
     lengths = jnp.sum(centres**2, 0)[:, None] + jnp.sum(points**2, 0)[None]
     return jnp.maximum(lengths - 2 * matmul(centres.T, points), 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics import arguments
+from .._numerics.fusion import hold
 from .._numerics.linalg import safe_sqrt
 from . import covariance
 from .functions import evaluate, function, vector
@@ -63,10 +64,10 @@ class SDE(eqx.Module):
         factor = self._factor(t + dt / 2, x, u)
         increment = safe_sqrt(dt) * noise[0]
         kick = covariance.scale_by(factor, increment)
-        start = x + covariance.scale_by(factor, safe_sqrt(dt / 12) * noise[1])
+        start = hold(x + covariance.scale_by(factor, safe_sqrt(dt / 12) * noise[1]))
 
         def slope(share: float, previous: Array) -> Array:
-            point = start + share * (previous + kick) if share else start
+            point = hold(start + share * (previous + kick)) if share else start
             return dt * vector(self.drift, "drift", t + share * dt, point, u, len(x))
 
         k1 = slope(0.0, kick)
@@ -74,7 +75,7 @@ class SDE(eqx.Module):
         k3 = slope(0.5, k2)
         k4 = slope(1.0, k3)
         motion = (k1 + 2 * (k2 + k3) + k4) / 6
-        moved = x + (motion + kick)
+        moved = hold(x + (motion + kick))
 
         defects = [k1 - k2 - k3 + k4]
         if callable(self.diffusion):

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .fusion import hold
 from .linalg import lower_root, safe_sqrt
 
 
@@ -17,7 +18,7 @@ def centre(
     anchor = lax.stop_gradient(x[:, :1])
     offsets = x - anchor
     shift = jnp.mean(offsets, 1) if weights is None else jnp.sum(offsets * weights[None], 1)
-    return anchor[:, 0] + shift, offsets - shift[:, None]
+    return anchor[:, 0] + shift, hold(offsets - shift[:, None])
 
 
 def spread(deviations: Float[Array, "d N"]) -> Float[Array, " d"]:

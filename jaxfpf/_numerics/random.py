@@ -15,6 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
+from .fusion import hold
+
 
 class Purpose(enum.IntEnum):
     PRIOR = 0
@@ -50,15 +52,18 @@ class Stream(eqx.Module):
     words: UInt32[Array, "2"]
     row: Int[Array, ""]
 
-    def _bits(self, purpose: Purpose, shape: tuple[int, ...], piece: Any) -> tuple[Array, Array]:
+    def _symmetric(self, purpose: Purpose, shape: tuple[int, ...], piece: Any) -> Array:
+        """Uniform on the open interval (−1, 1), to 23 bits."""
         offset = jnp.asarray(piece * 8 + int(purpose)).astype(jnp.uint32)
-        counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        return threefry(
-            (self.words[0], self.words[1] + offset), counter, self.row.astype(jnp.uint32)
+        counter = lax.iota(jnp.uint32, math.prod(shape))
+        key = self.words[0], self.words[1] + offset
+        bits = threefry(key, counter, self.row.astype(jnp.uint32))[0] >> 9
+        return hold((bits.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1).reshape(
+            shape
         )
 
     def uniform(self, purpose: Purpose, dtype: Any) -> Array:
-        return (_symmetric(self._bits(purpose, (), 0)[0]).astype(dtype) + 1) / 2
+        return (self._symmetric(purpose, (), 0).astype(dtype) + 1) / 2
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.normal_pair(purpose, shape, dtype, 0)[0]
@@ -66,11 +71,8 @@ class Stream(eqx.Module):
     def normal_pair(
         self, purpose: Purpose, shape: tuple[int, ...], dtype: Any, piece: Any
     ) -> tuple[Array, Array]:
-        """Standard normals, and independent uniforms of mean 0 and variance 1."""
-        first, second = (_symmetric(word) for word in self._bits(purpose, shape, piece))
-        return (2**0.5 * lax.erf_inv(first)).astype(dtype), (3**0.5 * second).astype(dtype)
-
-
-def _symmetric(word: Array) -> Array:
-    """Uniform on the open interval (−1, 1)."""
-    return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
+        """Standard normals, and uniforms of mean 0 and variance 1 from their last 8 bits."""
+        uniform = self._symmetric(purpose, shape, piece)
+        fine = uniform * 2.0**14
+        second = 12**0.5 * (fine - jnp.floor(fine) - 0.5)
+        return hold(2**0.5 * lax.erf_inv(uniform)).astype(dtype), second.astype(dtype)

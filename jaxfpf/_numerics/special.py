@@ -12,6 +12,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
+from .fusion import chain, hold
+
 _PIVOT = 4.0
 
 
@@ -41,7 +43,7 @@ def _mills_series(degree: int) -> list[float]:
 def mills_ratio(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """exp(z²/2) ∫ exp(−s²/2) ds from z to ∞, for z ≥ 0."""
     inverse = 1 / (z + _PIVOT)
-    series = _mills_series(8 if z.dtype == jnp.float32 else 19)
+    series = _mills_series(7 if z.dtype == jnp.float32 else 17)
     return inverse * _horner(series, 1 - 2 * _PIVOT * inverse)
 
 
@@ -51,18 +53,20 @@ def gaussian_and_radial(d: int, z: Array, log_scale: Array) -> tuple[Array, Arra
     return _profiles(d, z, log_scale)[:2]
 
 
-@gaussian_and_radial.defjvp
+@functools.partial(gaussian_and_radial.defjvp, symbolic_zeros=True)
 def _gaussian_and_radial_jvp(d: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     gaussian, radial, slope = _profiles(d, *primals)
-    d_z, d_scale = tangents
-    return (gaussian, radial), (gaussian * (d_scale - d_z), radial * d_scale - slope * d_z)
+    return (gaussian, radial), (
+        chain((-gaussian, gaussian), tangents),
+        chain((-slope, radial), tangents),
+    )
 
 
 def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     # The profile of order a + 1 is minus the derivative of that of order a, and the recurrence
     # down from it only adds positive terms.
     a = d / 2 + 1
-    gaussian = bounded_exp(log_scale - z)
+    gaussian = hold(bounded_exp(log_scale - z))
     switch, series, tail = _gamma_series(a, float(np.finfo(z.dtype).eps))
     near = gaussian * _horner(series, jnp.minimum(z, switch) / switch)
 
@@ -72,14 +76,14 @@ def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     upper = inverse * _horner(tail, switch * inverse)
     if d <= 8:
         power = math.gamma(a) * (root ** (d + 2) if d % 2 else inverse ** (d // 2 + 1))
-        whole = power * bounded_exp(log_scale)
+        whole = power * hold(bounded_exp(log_scale))
     else:
         log_power = math.lgamma(a) - a * jnp.log(far_z)
         power, whole = bounded_exp(log_power), bounded_exp(log_power + log_scale)
     if d % 2:
         upper += power * math.sqrt(2 / math.pi) * mills_ratio(math.sqrt(2) * far_z * root)
 
-    slope = jnp.where(z < switch, near, whole - gaussian * upper) / 2
+    slope = hold(jnp.where(z < switch, near, whole - gaussian * upper) / 2)
     return gaussian, (2 * z * slope + gaussian) / d, slope
 
 
