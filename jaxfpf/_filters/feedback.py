@@ -46,9 +46,10 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
         self, gap: Gap, prior: Forecast, innovation: Innovation, stream: Stream
     ) -> tuple[Array, Array, dict[str, Any]]:
         particles, observation = prior.particles, innovation.observation
+        gain = self.gain._for_steering()
         pending = observation.present.any()
         if not gap.model._continuous:
-            particles, capped, steps = flow(self.gain, observation, particles, pending)
+            particles, capped, steps = flow(gain, observation, particles, pending)
             return (
                 particles,
                 innovation.mixture_log_density(),
@@ -65,8 +66,8 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
             pending &= ~rough
 
         # An increment too informative for one step is the same as a sampled observation.
-        stiff = stiffness(self.gain, innovation.whitened) > STIFF
-        particles, capped = feed_back(self.gain, innovation, particles, pending & ~stiff)
-        particles, also_capped, steps = flow(self.gain, observation, particles, pending & stiff)
+        stiff = stiffness(gain, innovation.whitened) > STIFF
+        particles, capped = feed_back(gain, innovation, particles, pending & ~stiff)
+        particles, also_capped, steps = flow(gain, observation, particles, pending & stiff)
         counts = dict(capped=capped + also_capped, pseudo_steps=steps)
         return particles, innovation.gaussian_log_density(), counts

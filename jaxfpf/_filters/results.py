@@ -31,7 +31,7 @@ class FilterState(eqx.Module):
 
 @final
 class Diagnostics(eqx.Module):
-    """One entry for each step. Innovations are in the units of `ys`, and NaN where it is missing."""
+    """One entry for each step. Innovations are in the units of `ys`, NaN where it is missing."""
 
     innovation: Array
     innovation_sd: Array

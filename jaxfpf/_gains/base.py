@@ -30,6 +30,10 @@ class AbstractGain(eqx.Module):
         Unless `anywhere` is set, the points will be the particles themselves.
         """
 
+    def _for_steering(self) -> "AbstractGain":
+        """The gain as a filter uses it, which may trade exactness for less sampling error."""
+        return self
+
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]
     ) -> Float[Array, "d N"]:

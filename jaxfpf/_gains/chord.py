@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +17,8 @@ from .._numerics.fusion import chain, hold
 from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt, solve_lower
 from .._numerics.moments import centre, silverman, whiten
 from .._numerics.special import bounded_exp, mills_ratio
+from .base import AbstractGain
+from .hedged import Hedged
 from .mixture import AbstractMixture, AbstractMixtureGain
 from .pairs import transport
 
@@ -27,14 +30,22 @@ class ChordGain(AbstractMixtureGain):
     The kernels have covariance εP and centres μ + √(1 − ε)(Xᵢ − μ), and each one's surplus is
     carried along its chord to μ. `bandwidth` is ε in (0, 1], free of units; by default
     (4/((d + 2)N))^(2/(d + 4)). At ε = 1 it is the Kalman gain for a linear sensor.
+
+    With `hedge`, a filter blends it with the constant gain, in the measure that the ensemble's
+    third and fourth moments are those of a Gaussian sample. `evaluate_gain` never does.
     """
 
     bandwidth: Float[Array, ""] | None
+    hedge: bool = eqx.field(static=True)
 
-    def __init__(self, bandwidth: Any = None):
+    def __init__(self, bandwidth: Any = None, hedge: bool = True):
+        self.hedge = bool(hedge)
         self.bandwidth = (
             None if bandwidth is None else arguments.bounded(bandwidth, "bandwidth", 0, 1)
         )
+
+    def _for_steering(self) -> AbstractGain:
+        return Hedged(self) if self.hedge else self
 
     def _mixture(self, particles: Float[Array, "d N"]) -> AbstractMixture:
         default = jnp.asarray(silverman(*particles.shape), particles.dtype)

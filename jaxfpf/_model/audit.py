@@ -26,6 +26,8 @@ def audited(model: Model, record: Record) -> Record:
 
 def audit(model: Model, rows: Rows, status: Status) -> Status:
     model, rows = _detached(arguments.cast((model, rows), model._dtype))
+    # Rows that a jitted function closes over would else be folded, slowly, by the compiler.
+    rows = lax.optimization_barrier(rows)
     mean, first = model.prior.mean, row_at(rows, 0)
     size = model.sensor._size(first.t, mean, first.u)
     if rows.y is not None and rows.y.shape[1] != size:

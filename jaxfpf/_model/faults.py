@@ -61,8 +61,8 @@ _MESSAGES = {
         "increment needs a gap. Add up the increments of rows that share a time."
     ),
     Fault.TIME_COARSE: (
-        "`ts` is too large in row {row} for its own precision (float32 has 7 digits) to resolve the "
-        "gaps. Count time from the start, or pass NumPy float64 times or dates from outside `jit`."
+        "`ts` is too large in row {row} for its own precision (float32 has 7 digits) to resolve "
+        "the gaps. Count time from the start, or pass NumPy float64 times or dates from outside `jit`."
     ),
     Fault.TIME_KIND: (
         "`ts` (row {row}) and `t0` must both be dates or both be numbers. Convert one of them."
@@ -76,8 +76,8 @@ _MESSAGES = {
         "semi-definite, and a sensor's must be positive definite."
     ),
     Fault.PRECISION: (
-        "The precision in use cannot resolve the sensor's noise at the size of the state or of `ys` "
-        "in row {row}; float32 has 7 digits. Subtract an origin from both, or turn float64 on "
+        "The precision in use cannot resolve the sensor's noise at the size of the state or of "
+        "`ys` in row {row}; float32 has 7 digits. Subtract an origin from both, or turn float64 on "
         f"before building the model: {_FLOAT64}."
     ),
     Fault.TIME_PRECISION: (

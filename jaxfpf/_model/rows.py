@@ -60,7 +60,7 @@ def read(
     times = stamps(ts, "ts", dtype)
     if times.parts.ndim != 2 or not len(times.parts):
         raise ValueError(
-            f"`ts` must be a vector of at least one time, but its shape is {times.parts.shape[:-1]}."
+            f"`ts` must be a vector of one or more times, but has shape {times.parts.shape[:-1]}."
         )
     if t0 is not None:
         clock = start_clock(t0, dtype)

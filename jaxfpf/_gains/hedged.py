@@ -1,0 +1,75 @@
+"""Leaning on the constant gain for as long as the ensemble looks Gaussian."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._model.observation import Observation
+from .._numerics.fusion import hold
+from .._numerics.linalg import matmul, safe_inverse
+from .._numerics.moments import centre, spread, whiten
+from .base import AbstractGain, Field
+from .constant import ConstantGain
+
+# Evidence averages 1 for Gaussian samples, and is mostly below this.
+_DOUBT = 1.5
+
+
+class Hedged(AbstractGain):
+    """K₀ + α (K − K₀), with K₀ the constant gain and α = max(0, 1 − (1.5/evidence)²).
+
+    If state and sensor are jointly Gaussian, K₀ is exact and all that K adds is sampling error.
+    Otherwise the evidence grows in proportion to N, and α tends to 1.
+    """
+
+    gain: AbstractGain
+
+    def _field(
+        self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False
+    ) -> Field:
+        found = evidence(particles, jax.vmap(h, 1, 1)(particles))
+        own, constant = (g._field(h, particles, anywhere) for g in (self.gain, ConstantGain()))
+
+        def blend(points: Array, weights: Array) -> Array:
+            # A missing sensor has no weight, and no say.
+            share, base = _share(found, jnp.any(weights != 0, 1)), hold(constant(points, weights))
+            return base + share * (own(points, weights) - base)
+
+        return blend
+
+    def _flow(
+        self, observation: Observation, particles: Float[Array, "d N"]
+    ) -> Float[Array, "d N"]:
+        share = _share(evidence(particles, observation.values(particles)), observation.present)
+        base = ConstantGain()._flow(observation, particles)
+        return base + share * (self.gain._flow(observation, particles) - base)
+
+
+def _share(found: Float[Array, " m"], present: Bool[Array, " m"]) -> Float[Array, ""]:
+    mean = jnp.sum(jnp.where(present, found, 0)) / jnp.maximum(
+        jnp.sum(present, dtype=found.dtype), 1
+    )
+    return hold(1 - (_DOUBT / jnp.maximum(mean, _DOUBT)) ** 2)
+
+
+def evidence(particles: Float[Array, "d N"], values: Float[Array, "m N"]) -> Float[Array, " m"]:
+    """For each sensor, the cumulants κ(z, z, q) and κ(z, z, q, q) against their sampling error.
+
+    z is the whitened state and q the standardised sensor. Both cumulants vanish for a Gaussian;
+    N times their squared norms then average (d + 1)(d + 2) and 2(d + 2)(d + 3).
+    """
+    d, n = particles.shape
+    z, q = hold(whiten(centre(particles)[1])[1]), centre(values)[1]
+    q = hold(q * safe_inverse(spread(q))[:, None])
+    tests = hold(jnp.concatenate([q, q * q - 1]) / n)
+    if d * d <= n:
+        squares = jnp.sum(matmul(tests, (z[:, None] * z[None]).reshape(-1, n).T) ** 2, 1)
+    else:
+        squares = jnp.sum(matmul(tests, matmul(z.T, z) ** 2) * tests, 1)
+    third, raw = jnp.split(squares, 2)
+    slopes = matmul(q, z.T) / n
+    cross = jnp.sum(matmul(slopes, z) ** 2 * tests[len(q) :], 1)
+    fourth = raw - 4 * cross + 4 * jnp.sum(slopes**2, 1) ** 2
+    return n * (third + fourth / 4) / ((d + 1) * (d + 2) + (d + 2) * (d + 3) / 2)
