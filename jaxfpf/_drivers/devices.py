@@ -1,0 +1,55 @@
+"""Spreading independent runs over devices, hosts and CPU cores."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int
+
+
+def across_devices(one_run: Callable[[Array], Any], numbers: Int[Array, " runs"]) -> Any:
+    """vmap(one_run)(numbers), split over every device of every host. Each gets the whole result."""
+    devices = jax.devices()
+    if len(devices) == 1:
+        return jax.vmap(one_run)(numbers)
+    gathered = jax.shard_map(
+        lambda own: lax.all_gather(jax.vmap(one_run)(own), "runs", tiled=True),
+        mesh=Mesh(np.array(devices), ("runs",)),
+        in_specs=PartitionSpec("runs"),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(jnp.pad(numbers, (0, -len(numbers) % len(devices)), mode="edge"))
+    return jax.tree.map(lambda leaf: leaf[: len(numbers)], gathered)
+
+
+def lanes() -> int:
+    """How many batches to keep in flight. XLA leaves most of a CPU idle on one small batch."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(work: Callable[[Any], Any], batches: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    """(batch, work(batch) on the host) for each batch, in the order they finish."""
+    # Settings such as `jax.enable_x64` are local to a thread, so they are handed on.
+    x64 = jax.config.jax_enable_x64
+
+    def finish(batch: Any) -> tuple[Any, Any]:
+        with jax.enable_x64(x64):
+            return batch, jax.device_get(work(batch))
+
+    if lanes() == 1:
+        yield from map(finish, batches)
+        return
+    pool = ThreadPoolExecutor(lanes())
+    try:
+        for future in as_completed(pool.submit(finish, batch) for batch in batches):
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
