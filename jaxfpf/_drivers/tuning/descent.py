@@ -1,0 +1,151 @@
+"""The optimiser's steps, and the choice among them on held-out runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from ..._model.faults import Status, raise_for
+from ..devices import in_parallel
+from .gradient import Sample, fading_rate, robust_mean, sample
+from .objective import Objective, losses
+from .parameters import Free, Pair, Parameters
+from .result import Tuned
+
+# Runs in one call on a CPU. It is fixed, so that results do not depend on the number of cores.
+_BATCH = 4
+
+
+def default_optimizer(parameters: Parameters, steps: int) -> optax.GradientTransformation:
+    """Adam with a short memory, since gradients shrink by orders of magnitude on the way."""
+    paces = {name: each.pace for name, each in parameters.constraints.items()}
+    return optax.chain(
+        optax.adam(optax.cosine_decay_schedule(0.7, steps, 0.01), b1=0.5, b2=0.8, eps=1e-16),
+        optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, paces)),
+    )
+
+
+class Check(NamedTuple):
+    """A score on the held-out runs. Fewer failures count first, and then a lower loss."""
+
+    failures: int
+    loss: float
+    step: int
+    pair: Pair
+
+
+class Descent:
+    """One optimisation. It has a result at every moment, so it can be interrupted at any."""
+
+    def __init__(
+        self, objective: Objective, pair: Pair, parameters: Parameters, optimizer: Any, n_runs: int
+    ):
+        self.objective, self.start, self.parameters = objective, pair, parameters
+        self.optimizer, self.n_runs = optax.with_extra_args_support(optimizer), n_runs
+        self.held_out = np.arange(2 * n_runs, dtype=np.int32)
+        self.free = self.before = parameters.origin()
+        self.state = self.optimizer.init(self.free)
+        self.rate: float | None = None
+        self.losses: list[float] = []
+        self.checks: list[Check] = []
+        self.skipped = 0
+
+    def validate(self) -> None:
+        step = len(self.losses)
+        pair = _insert(self.parameters, self.start, self.free) if step else self.start
+        found, status = _in_batches(lambda runs: losses(self.objective, pair, runs), self.held_out)
+        finite = np.isfinite(found)
+        if not step and not finite.any():
+            raise_for(Status(*status))
+            raise ValueError("`loss` is NaN or infinite on every run, so it cannot be minimised.")
+        mean = float(np.mean(found[finite], dtype=float)) if finite.any() else np.inf
+        self.checks.append(Check(int(np.sum(~finite)), mean, step, pair))
+
+    def step(self) -> None:
+        first = len(self.held_out) + len(self.losses) * self.n_runs
+        numbers = np.arange(first, first + self.n_runs, dtype=np.int32)
+        rows = len(self.objective.record.rows.t)
+        rate = self.rate or 0.0
+        found = self._sample(numbers, rate)
+        wanted = fading_rate(float(found.growth[0]), rows, rate)
+        if wanted > 2 * rate:
+            # The filter has turned chaotic, and what was just found is noise.
+            found = self._sample(numbers, wanted)
+        self.rate = wanted
+
+        gradients = {name: each[1:] for name, each in found.gradient.items()}
+        gradient = robust_mean(gradients, np.isfinite(found.loss[1:]))
+        loss = np.mean(found.loss)
+        if gradient is None or not self._move(gradient, loss, numbers):
+            self.skipped += 1
+            # The same point would most likely fail again, so half of the last move is undone.
+            self.free = jax.tree.map(lambda now, then: (now + then) / 2, self.free, self.before)
+        self.losses.append(float(loss))
+
+    def _sample(self, numbers: Int[np.ndarray, " runs"], rate: float) -> Sample:
+        fixed = self.objective, self.start, self.parameters, self.free
+        fade, probe = jnp.asarray(rate, self.start[1]._dtype), jnp.asarray(numbers[0])
+        return _in_batches(lambda runs: sample(*fixed, fade, runs, probe), numbers)
+
+    def _move(self, gradient: Any, loss: Any, numbers: Int[np.ndarray, " runs"]) -> bool:
+        fixed = self.optimizer, self.objective, self.start, self.parameters
+        moved = _update(*fixed, self.free, self.state, gradient, np.asarray(loss), numbers)
+        free, state, finite = jax.device_get(moved)
+        if finite:
+            self.before, self.free, self.state = self.free, jax.tree.map(jnp.asarray, free), state
+        return bool(finite)
+
+    def result(self, original: Pair, interrupted: bool) -> Tuned:
+        best = min(self.checks, key=lambda check: check[:3], default=Check(0, 0, 0, self.start))
+        return Tuned(
+            *(best.pair if best.step else original),
+            learned=self.parameters.values(best.pair),
+            losses=np.array(self.losses, float),
+            validation_steps=np.array([check.step for check in self.checks], int),
+            validation_losses=np.array([np.inf if c.failures else c.loss for c in self.checks]),
+            best_step=best.step,
+            skipped=self.skipped,
+            interrupted=interrupted,
+        )
+
+
+def _in_batches(work: Callable[[Array], Any], numbers: Int[np.ndarray, " runs"]) -> Any:
+    """work(numbers), on the host. One CPU device gets small batches, one for each core."""
+    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    size = min(_BATCH, len(numbers)) if alone else len(numbers)
+    batches = np.pad(numbers, (0, -len(numbers) % size), mode="edge").reshape(-1, size)
+    done = dict(in_parallel(lambda k: work(jnp.asarray(batches[k])), range(len(batches))))
+    parts = [done[k] for k in range(len(batches))]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(numbers)], *parts)
+
+
+_insert = eqx.filter_jit(Parameters.insert)
+
+
+@eqx.filter_jit
+def _update(
+    optimizer: Any,
+    objective: Objective,
+    pair: Pair,
+    parameters: Parameters,
+    free: Free,
+    state: Any,
+    gradient: Free,
+    loss: Float[Array, ""],
+    numbers: Int[Array, " runs"],
+) -> tuple[Free, Any, Array]:
+    """The next point and optimiser state, and whether that point is finite."""
+
+    def for_line_search(free: Free) -> Float[Array, ""]:
+        return jnp.mean(losses(objective, parameters.insert(pair, free), numbers)[0])
+
+    extra = dict(value=loss, grad=gradient, value_fn=for_line_search)
+    updates, state = optimizer.update(gradient, state, free, **extra)
+    free = optax.apply_updates(free, updates)
+    arrays = jax.tree.leaves((free, parameters.values(parameters.insert(pair, free))))
+    return free, state, jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()

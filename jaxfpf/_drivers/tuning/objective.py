@@ -1,0 +1,85 @@
+"""The loss of one run, on simulated or on measured data."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from ..._filters.base import FILTER_SALT
+from ..._filters.results import Estimate, FilterState
+from ..._model.faults import Status
+from ..._model.model import Model
+from ..._model.rows import Record
+from ..._numerics import angles
+from ..._numerics.linalg import safe_sqrt
+from ..._numerics.random import key_words
+from ..devices import across_devices
+from ..run import estimate
+from ..simulate import TRUTH_SALT, Simulation, draw
+from .parameters import Pair
+
+
+@final
+class Objective(eqx.Module):
+    """Runs are numbered, and a run's number fixes its truth and its filter's random numbers."""
+
+    source: Model
+    """The model that truths are drawn from, which learning leaves alone."""
+    record: Record
+    xs: Any
+    words: UInt32[Array, "2"]
+    loss: Callable[..., Any] | None
+
+    def __call__(
+        self,
+        pair: Pair,
+        number: Int[Array, ""],
+        between: Callable[[FilterState], FilterState] = lambda state: state,
+    ) -> tuple[Float[Array, ""], Estimate, Status]:
+        """The run's loss, whatever its status; and the filter's estimate."""
+        key = jax.random.fold_in(jax.random.wrap_key_data(self.words, impl="threefry2x32"), number)
+        record, xs = self.record, self.xs
+        if record.rows.y is None:
+            xs, ys, status = draw(self.source, record, key_words(key, TRUTH_SALT))
+            record = Record(record.rows._replace(y=ys), record.end, status, record.subdivide)
+        origin = key_words(key, FILTER_SALT)
+        found = estimate(*pair, record, origin, self.loss is not None, between)
+        truth = Simulation(record.rows.t, xs, record.rows.y, jnp.asarray(record.status.code))
+        return self._score(found, truth), found, Status(found.status, found.failed_step)
+
+    def _score(self, found: Estimate, truth: Simulation) -> Float[Array, ""]:
+        if self.loss is None and truth.xs is None:
+            return -found.log_likelihood / len(found.mean)
+        if self.loss is None:
+            return _rmse(found.mean, truth.xs, self.source.angles)
+        value = self.loss(found, truth)
+        if not eqx.is_inexact_array(value) or value.shape != ():
+            got = f"{value.dtype}{list(value.shape)}" if eqx.is_array(value) else repr(value)
+            raise TypeError(f"`loss` must return one floating-point scalar, but it returned {got}.")
+        return jnp.asarray(value, found.mean.dtype)
+
+
+def _rmse(
+    mean: Float[Array, "T d"], xs: Float[Array, "T d"], on_circle: tuple[int, ...]
+) -> Float[Array, ""]:
+    """√(Σⱼ meanₜ errorₜⱼ²), each component over the rows in which its truth is known."""
+    known = ~jnp.isnan(xs.T)
+    errors = jnp.where(known, angles.wrap(mean.T - jnp.where(known, xs.T, 0), on_circle), 0)
+    counts = jnp.maximum(jnp.sum(known, 1, dtype=mean.dtype), 1)
+    return safe_sqrt(jnp.sum(jnp.sum(errors**2, 1) / counts))
+
+
+@eqx.filter_jit
+def losses(
+    objective: Objective, pair: Pair, numbers: Int[Array, " runs"]
+) -> tuple[Float[Array, " runs"], Status]:
+    """Each run's loss, NaN if it failed, and its status."""
+
+    def one_run(number: Int[Array, ""]) -> tuple[Float[Array, ""], Status]:
+        loss, _, status = objective(pair, number)
+        return jnp.where(status.code == 0, loss, jnp.nan), status
+
+    return across_devices(one_run, numbers)
