@@ -38,7 +38,7 @@ def lanes() -> int:
 def in_parallel(work: Callable[[Any], Any], batches: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
     """(batch, work(batch) on the host) for each batch, in the order they finish."""
     # Settings such as `jax.enable_x64` are local to a thread, so they are handed on.
-    x64 = jax.config.jax_enable_x64
+    x64 = jnp.result_type(float) == jnp.float64
 
     def finish(batch: Any) -> tuple[Any, Any]:
         with jax.enable_x64(x64):

@@ -20,7 +20,7 @@ def frame(ts: Any, columns: dict[str, Any], states: Any) -> Any:
             f"`to_pandas` needs one whole run, but the states' shape is {np.shape(states)}."
         )
     pandas = import_pandas()
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, values in columns.items():
         values = np.asarray(values)
         flat |= (

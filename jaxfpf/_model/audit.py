@@ -87,19 +87,21 @@ def state_unresolved(model: Model, row: Rows, x: Float[Array, " d"]) -> Bool[Arr
     return _unresolved(model, row, rounding * (row.gap if model._continuous else 1))
 
 
+def answers(model: Model, t: Array, u: Any) -> Float[Array, " n"]:
+    """All that the model's functions return at one state, with π for NaN."""
+    dynamics, sensor = model.dynamics, model.sensor
+    x = model.prior.mean + jnp.linspace(0.3, 0.7, model._dim, dtype=model._dtype)
+    values = [sensor._bind(t, u)(x), sensor._cov(t, x, u)]
+    if isinstance(dynamics, SDE):
+        values += [dynamics.drift(t, x, u), dynamics._factor(t, x, u)]
+    else:
+        values += [dynamics.step(t, x, u), dynamics._cov(t, x, u)]
+    flat = jnp.concatenate([jnp.ravel(jnp.asarray(value)) for value in values])
+    return jnp.nan_to_num(flat, nan=jnp.pi)
+
+
 def _reads_time(model: Model, rows: Rows) -> Bool[Array, ""]:
-    """Whether any of the model's functions answers differently at other times, NaN among them."""
-    dynamics, sensor, u = model.dynamics, model.sensor, row_at(rows, -1).u
-    x = model.prior.mean + 0.5
-
-    def answers(t: Array) -> Array:
-        values = [sensor._bind(t, u)(x), sensor._cov(t, x, u)]
-        if isinstance(dynamics, SDE):
-            values += [dynamics.drift(t, x, u), dynamics._factor(t, x, u)]
-        else:
-            values += [dynamics.step(t, x, u), dynamics._cov(t, x, u)]
-        return jnp.concatenate([jnp.ravel(jnp.asarray(value)) for value in values])
-
+    """Whether the model's functions answer differently at other times, NaN among them."""
     probes = jnp.stack([rows.t[0], rows.t[-1], rows.t[0] * jnp.nan])
-    found = jnp.nan_to_num(jax.vmap(answers)(probes), nan=jnp.pi)
+    found = jax.vmap(lambda t: answers(model, t, row_at(rows, -1).u))(probes)
     return jnp.any(found != found[:1])

@@ -27,13 +27,13 @@ def namespace(*values: Any) -> Any:
 def stamps(value: Any, name: str, dtype: Any) -> Stamps:
     if (moments := _as_datetime(value)) is not None:
         ticks = moments.astype(np.int64)
-        unit = np.timedelta64(1, np.datetime_data(moments.dtype)[0])
+        unit = np.ones((), f"m8[{np.datetime_data(moments.dtype)[0]}]")
         whole, rest = np.divmod(ticks, np.timedelta64(1, "s") // unit)
         fraction = np.where(np.isnat(moments), np.nan, rest * (unit / np.timedelta64(1, "s")))
         parts = _split(whole.astype(float), fraction, dtype)
         return Stamps(parts, np.zeros(moments.shape, dtype), np.bool_(moments.dtype.kind == "M"))
 
-    times = arguments.numeric(value, name)
+    times: Any = arguments.numeric(value, name)
     if arguments.is_traced(times):
         times = lax.stop_gradient(times)
     xp = namespace(times)

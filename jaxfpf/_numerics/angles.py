@@ -34,3 +34,8 @@ def gather(
 ) -> Float[Array, "d N"]:
     """An ensemble in one piece, to which flat arithmetic applies."""
     return wrap(x, angles, circular_mean(x, weights)) if angles else x
+
+
+def difference(a: Array, b: Array, angles: tuple[int, ...]) -> Array:
+    """a − b, wrapped, for arrays whose last axis numbers the components."""
+    return jnp.moveaxis(wrap(jnp.moveaxis(a - b, -1, 0), angles), 0, -1)

@@ -60,7 +60,8 @@ def lower_root(
         return row * safe_inverse(safe_sqrt(jnp.where(square <= floor, 0, square)))
 
     if d <= SMALL:
-        entries, units = [], []
+        entries = []
+        units: list[Array] = []
         for i in range(d):
             row, line = a[i], []
             for unit in units:
@@ -71,7 +72,7 @@ def lower_root(
             entries.append(jnp.stack(line))
         return jnp.stack(entries), jnp.stack(units)
 
-    def eliminate(rest: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, i: Array) -> tuple[Array, Any]:
         unit = direction(rest[i], floors[i])
         along = jnp.where(jnp.arange(d) >= i, matmul(rest, unit), 0)
         return rest - along[:, None] * unit[None], (along, unit)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .angles import difference
 from .fusion import hold
 from .linalg import lower_root, safe_sqrt
 
@@ -35,3 +36,10 @@ def whiten(deviations: Float[Array, "d N"]) -> tuple[Float[Array, "d d"], Float[
 def silverman(d: int, n: int) -> float:
     """Silverman's rule: a kernel's covariance as a share of the ensemble's."""
     return (4 / ((d + 2) * n)) ** (2 / (d + 4))
+
+
+def rms_error(
+    mean: Float[Array, "*runs T d"], truth: Float[Array, "*runs T d"], angles: tuple[int, ...]
+) -> Float[Array, "*runs"]:
+    """The root of the time mean of the squared Euclidean error."""
+    return safe_sqrt(jnp.mean(jnp.sum(difference(mean, truth, angles) ** 2, -1), -1))

@@ -32,7 +32,7 @@ def bounded_exp(x: Array) -> Array:
 
 @functools.cache
 def _mills_series(degree: int) -> list[float]:
-    def scaled(u: np.ndarray) -> np.ndarray:
+    def scaled(u: Any) -> Any:
         z = _PIVOT * (1 + u) / (1 - u)
         return (z + _PIVOT) * math.sqrt(math.pi / 2) * scipy.special.erfcx(z / math.sqrt(2))
 

@@ -1,0 +1,96 @@
+"""`python -m jaxfpf`: track a simulated path with the FPF and the EKF."""
+
+import argparse
+import importlib.util
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfpf as fpf
+from jaxfpf import metrics, plot, problems
+
+
+class _Demo(NamedTuple):
+    title: str
+    model: Callable[[], fpf.Model]
+    step: float
+    rows: int
+    particles: int = 50
+    bandwidth: float | None = None  # of the paper's gain; None for the default gain
+    unsigned: bool = False
+
+
+_DEMOS = {
+    "lorenz": _Demo("Lorenz system, first coordinate measured", problems.lorenz, 0.001, 10_000),
+    "quadratic": _Demo(
+        "Quadratic sensor, two modes a coordinate, error in |x|",
+        *(problems.quadratic_sensor, 0.01, 1000, 100, 0.05, True),
+    ),
+    "cubic": _Demo("Cubic sensor", problems.cubic_sensor, 0.01, 4000),
+    "ship": _Demo("Ship, bearing measured", problems.ship, 0.05, 165),
+    "lorenz63": _Demo("Lorenz-63, sampled every 0.25", problems.lorenz63, 0.25, 200, 100),
+    "linear": _Demo("Damped oscillator, where the EKF is exact", problems.linear, 0.05, 400),
+}
+
+
+def _show(demo: _Demo, seed: int) -> tuple[Any, Any]:
+    model, key = demo.model(), jax.random.key(seed)
+    ts = demo.step * np.arange(1, demo.rows + 1)
+    truth = fpf.simulate(model, ts, key=key, t0=0.0)
+    gain = fpf.ChordGain() if demo.bandwidth is None else fpf.DecompositionGain(demo.bandwidth)
+    filters = {
+        f"FPF, {demo.particles} particles": fpf.FeedbackParticleFilter(demo.particles, gain),
+        "EKF": fpf.ExtendedKalmanFilter(),
+    }
+    print(f"{demo.title} ({demo.rows:,} steps)")
+    print(f"  {'':20}{'RMSE':>7}{'run, s':>9}{'compile, s':>12}")
+    estimates = []
+    for name, filter in filters.items():
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            found = fpf.run(filter, model, ts, truth.ys, key=key, t0=0.0, keep_particles=True)
+            seconds.append(time.perf_counter() - start)
+        mean, states = found.mean, truth.xs
+        if demo.unsigned:
+            members = mean[:, None] if found.particles is None else found.particles
+            mean, states = jnp.abs(members).mean(1), jnp.abs(states)
+        error = metrics.rmse(mean, states)
+        print(
+            f"  {name:20}{error:7.3f}{seconds[1]:9.3f}{seconds[0] - seconds[1]:12.1f}", flush=True
+        )
+        estimates.append(found)
+    return estimates[0], truth
+
+
+def _main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m jaxfpf", description=__doc__)
+    parser.add_argument("problem", nargs="?", choices=list(_DEMOS), help="default: the first two")
+    parser.add_argument("--plot", metavar="FILE", help="save a picture of the FPF's estimate")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if options.plot and not importlib.util.find_spec("matplotlib"):
+        parser.error("--plot needs matplotlib: pip install matplotlib")
+
+    demos = [_DEMOS[name] for name in ([options.problem] if options.problem else list(_DEMOS)[:2])]
+    results = [_show(demo, options.seed) for demo in demos]
+    if options.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(8, 2.8 * len(demos)), layout="constrained")
+        panels = figure.subplots(len(demos), squeeze=False)[:, 0]
+        for ax, demo, result in zip(panels, demos, results, strict=True):
+            draw: Any = plot.density if demo.unsigned else plot.track
+            draw(*result, ax=ax).set_title(demo.title)
+        try:
+            figure.savefig(options.plot)
+        except (OSError, ValueError) as error:
+            parser.error(f"cannot save --plot: {error}")
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,117 @@
+"""A study's finished chunks on disk.
+
+A folder holds `study.json`, which says what is being studied, and one `runs-N.npz` for each chunk.
+Files appear by renaming, so a killed process leaves each of them whole or absent.
+"""
+
+import dataclasses
+import hashlib
+import io
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._model.audit import answers
+from .._model.model import Model
+from .._model.rows import Rows, row_at
+
+FORMAT_VERSION = 1
+
+Chunk = dict[str, np.ndarray]
+
+
+def _digest(array: Any) -> str:
+    array = np.asarray(array)
+    return f"{array.dtype}{list(array.shape)} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+
+
+def _settings(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+    """Every public setting in a tree of modules, by its path."""
+    if dataclasses.is_dataclass(value):
+        yield path, type(value).__name__
+        for field in dataclasses.fields(value):
+            if not field.name.startswith("_"):
+                yield from _settings(getattr(value, field.name), f"{path}.{field.name}")
+    elif isinstance(value, tuple | list | dict):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _settings(item, f"{path}[{name}]")
+    elif isinstance(value, jax.Array | np.ndarray):
+        yield path, _digest(value)
+    elif value is None or isinstance(value, int | float | str):
+        yield path, repr(value)
+
+
+def identity(
+    filter: Any, model: Model, rows: Rows, words: Any, metrics: list[str]
+) -> dict[str, Any]:
+    """What must stay the same for two runs to belong to one study."""
+    parts = {"filter": filter, "model": model, "ts": (rows.t, rows.gap), "inputs": rows.u}
+    settings = dict(pair for name, part in parts.items() for pair in _settings(part, name))
+    settings |= {"key": _digest(words), "metrics": repr(sorted(metrics))}
+    # A function cannot be stored, so its value at one point stands for it.
+    last = jax.tree.map(jnp.asarray, row_at(rows, -1))
+    probe = np.asarray(answers(model, last.t, last.u), float).tolist()
+    return {"format": FORMAT_VERSION, "settings": settings, "probe": probe}
+
+
+class Folder:
+    def __init__(self, path: Any, study: dict[str, Any]):
+        self.path = Path(path)
+        manifest = self.path / "study.json"
+        if manifest.exists():
+            self._require_same(json.loads(manifest.read_text()), study)
+        elif any(self.path.glob("runs-*.npz")):
+            raise ValueError(f"`checkpoint` {path} has runs but no study.json. Use a new folder.")
+        else:
+            self._write(manifest, json.dumps(study, indent=1).encode())
+
+    def _require_same(self, stored: dict[str, Any], study: dict[str, Any]) -> None:
+        if stored["format"] > FORMAT_VERSION:
+            raise ValueError(
+                f"`checkpoint` {self.path} has format {stored['format']}, from a later jaxfpf. "
+                "Upgrade to read it."
+            )
+        changed = [
+            k for k, value in stored["settings"].items() if study["settings"].get(k) != value
+        ]
+        old, new = stored["probe"], study["probe"]
+        if len(old) != len(new) or not np.allclose(old, new, rtol=1e-5, atol=0):
+            changed.append("the model's functions")
+        if changed:
+            raise ValueError(
+                f"`checkpoint` {self.path} holds another study, which differs in "
+                f"{', '.join(changed[:4])}. Use a new folder."
+            )
+
+    def load(self) -> list[Chunk]:
+        chunks = []
+        for file in sorted(self.path.glob("runs-*.npz")):
+            with np.load(file) as stored:
+                chunks.append(dict(stored))
+        if jax.process_count() > 1:
+            message = "`checkpoint` must be a folder that all hosts share."
+            multihost_utils.assert_equal(np.int32(len(chunks)), message)
+        return chunks
+
+    def save(self, chunk: Chunk) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **chunk)
+        self._write(self.path / f"runs-{chunk['run'][0]:09d}.npz", buffer.getvalue())
+
+    def _write(self, file: Path, content: bytes) -> None:
+        if jax.process_index() > 0:
+            return
+        self.path.mkdir(parents=True, exist_ok=True)
+        partial = file.with_suffix(f".{os.getpid()}.partial")
+        with partial.open("wb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(file)

@@ -1,0 +1,107 @@
+"""The results of Monte Carlo studies."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, final
+
+import numpy as np
+
+from .._filters.tabular import import_pandas
+from .._model.faults import describe
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    count = len(values)
+    mean = float(np.mean(values, dtype=float)) if count else np.nan
+    return mean, float(np.std(values, ddof=1, dtype=float) / count**0.5) if count > 1 else np.nan
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """One filter's errors, with an entry for each run. A failed run's are NaN."""
+
+    rmse: np.ndarray
+    status: np.ndarray
+    failed_step: np.ndarray
+    scores: dict[str, np.ndarray]
+    seconds: float
+
+    @property
+    def ok(self) -> np.ndarray:
+        return self.status == 0
+
+    @property
+    def n_failed(self) -> int:
+        return int(np.sum(~self.ok))
+
+    @property
+    def armse(self) -> float:
+        """The root of the mean of rmse² over the runs that succeeded."""
+        return _mean_and_error(self.rmse[self.ok] ** 2)[0] ** 0.5
+
+    @property
+    def armse_se(self) -> float:
+        """The standard error of `armse`."""
+        error = _mean_and_error(self.rmse[self.ok] ** 2)[1]
+        return error / (2 * self.armse) if self.armse else error
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each run. A score that is an array fills its cell."""
+        scores = {name: list(values) for name, values in self.scores.items()}
+        columns = {"rmse": self.rmse, "ok": self.ok, "failed_step": self.failed_step}
+        return import_pandas().DataFrame(columns | scores).rename_axis("run")
+
+    def _summary(self) -> dict[str, float]:
+        summary = {"armse": self.armse, "armse_se": self.armse_se}
+        for name, values in self.scores.items():
+            per_run = values.reshape(len(values), -1).mean(1)
+            summary[name], summary[f"{name}_se"] = _mean_and_error(per_run[self.ok])
+        return summary | {"failed": self.n_failed, "seconds": self.seconds}
+
+    def _failure(self) -> str:
+        run = int(np.argmax(~self.ok))
+        return (
+            f"{self.n_failed} of {len(self.ok)} runs failed and are left out of the averages. "
+            f"Run {run}: {describe(self.status[run], self.failed_step[run])}"
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"Study of {len(self.ok)} runs", _table({"": self})]
+        return "\n".join(lines + [self._failure()] * (self.n_failed > 0))
+
+
+@final
+class Comparison(Mapping[str, Study]):
+    """Studies of several filters on the same runs, by name. It prints as a table."""
+
+    def __init__(self, studies: dict[str, Study]):
+        self._studies = studies
+
+    def __getitem__(self, name: str) -> Study:
+        return self._studies[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._studies)
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each filter."""
+        rows = {name: study._summary() for name, study in self.items()}
+        return import_pandas().DataFrame.from_dict(rows, orient="index").rename_axis("filter")
+
+    def __repr__(self) -> str:
+        return _table(self._studies)
+
+
+def _table(studies: dict[str, Study]) -> str:
+    scores = list(next(iter(studies.values())).scores)
+    rows = [["", "ARMSE", *scores, "failed", "seconds"]]
+    for name, study in studies.items():
+        found = study._summary()
+        means = [f"{found[key]:.4g} ± {found[key + '_se']:.2g}" for key in ["armse", *scores]]
+        rows.append([str(name), *means, str(study.n_failed), f"{study.seconds:.2f}"])
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,109 @@
+"""Scores of an estimate against the truth.
+
+`mean` and `truth` have shape (..., T, d), `cov` (..., T, d, d) and `particles` (..., T, N, d).
+`angles` lists components whose errors are wrapped. A NaN anywhere gives NaN, never a silent skip.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from ._numerics import angles as _angles
+from ._numerics import arguments as _arguments
+from ._numerics import linalg as _linalg
+from ._numerics import moments as _moments
+
+__all__ = ["armse", "coverage", "crps", "mre", "nees", "rank_histogram", "rmse"]
+
+
+def _array(value: Any, name: str) -> Array:
+    return jnp.asarray(_arguments.numeric(value, name)) * 1.0
+
+
+def _paired(mean: Any, truth: Any, angles: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    mean, truth = _array(mean, "mean"), _array(truth, "truth")
+    if mean.shape != truth.shape or mean.ndim < 2:
+        raise ValueError(
+            f"`mean` has shape {mean.shape} and `truth` {truth.shape}; both must be (..., T, d)."
+        )
+    angles = _arguments.indices(angles, "angles")
+    _arguments.require_within(angles, mean.shape[-1], "angles")
+    return mean, truth, angles
+
+
+def _errors_and_cov(mean: Any, cov: Any, truth: Any, angles: Any) -> tuple[Array, Array]:
+    errors, cov = _angles.difference(*_paired(mean, truth, angles)), _array(cov, "cov")
+    if cov.shape != (*errors.shape, errors.shape[-1]):
+        raise ValueError(f"`cov` has shape {cov.shape}, but `mean` has shape {errors.shape}.")
+    return errors, cov
+
+
+def _member_errors(particles: Any, truth: Any, angles: Any) -> Array:
+    particles, truth = _array(particles, "particles"), _array(truth, "truth")
+    if particles.ndim < 3 or particles.shape[:-2] + particles.shape[-1:] != truth.shape:
+        raise ValueError(
+            f"`particles` has shape {particles.shape} and `truth` {truth.shape}; they must be "
+            "(..., T, N, d) and (..., T, d). Run with keep_particles=True."
+        )
+    repeated = jnp.broadcast_to(truth[..., None, :], particles.shape)
+    return _angles.difference(*_paired(particles, repeated, angles))
+
+
+def rmse(mean: Any, truth: Any, *, angles: Any = ()) -> Float[Array, "*runs"]:
+    """√(mean over time of |mean − truth|²), for each run."""
+    return _moments.rms_error(*_paired(mean, truth, angles))
+
+
+def armse(mean: Any, truth: Any, *, angles: Any = ()) -> Float[Array, ""]:
+    """√(mean over runs and time of |mean − truth|²)."""
+    return jnp.sqrt(jnp.mean(rmse(mean, truth, angles=angles) ** 2))
+
+
+def mre(mean: Any, truth: Any, *, angles: Any = ()) -> Float[Array, "*runs"]:
+    """The mean relative error Σₜ|mean − truth| / Σₜ|truth|, for each run."""
+    mean, truth, angles = _paired(mean, truth, angles)
+    errors = _linalg.norm(_angles.difference(mean, truth, angles), -1)
+    return jnp.sum(errors, -1) / jnp.sum(_linalg.norm(truth, -1), -1)
+
+
+def nees(mean: Any, cov: Any, truth: Any, *, angles: Any = ()) -> Float[Array, "*runs T"]:
+    """eᵀ cov⁻¹ e at each time. It averages d for a calibrated filter."""
+    errors, cov = _errors_and_cov(mean, cov, truth, angles)
+    return jnp.sum(errors * jnp.linalg.solve(cov, errors[..., None])[..., 0], -1)
+
+
+def coverage(
+    mean: Any, cov: Any, truth: Any, level: Any = 0.95, *, angles: Any = ()
+) -> Float[Array, "*runs d"]:
+    """For each component, how often the truth lies in the central Gaussian interval of `level`."""
+    errors, cov = _errors_and_cov(mean, cov, truth, angles)
+    width = ndtri((1 + _arguments.bounded(level, "level", 0, 1)) / 2)
+    margin = width * jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1)) - jnp.abs(errors)
+    return jnp.mean(jnp.where(jnp.isnan(margin), margin, margin >= 0), -2)
+
+
+def crps(
+    particles: Any, truth: Any, weights: Any = None, *, angles: Any = ()
+) -> Float[Array, "*runs T d"]:
+    """The continuous ranked probability score E|X − truth| − E|X − X′|/2 of each component.
+
+    Pass a bootstrap filter's `weights`, of shape (..., T, N).
+    """
+    errors = _member_errors(particles, truth, angles)
+    weights = jnp.ones_like(errors[..., 0]) if weights is None else _array(weights, "weights")
+    if weights.shape != errors.shape[:-1]:
+        raise ValueError(f"`weights` has shape {weights.shape}, but `particles` {errors.shape}.")
+    order = jnp.argsort(errors, -2)
+    errors = jnp.take_along_axis(errors, order, -2)
+    shares = jnp.take_along_axis((weights / weights.sum(-1, keepdims=True))[..., None], order, -2)
+    below = jnp.cumsum(shares, -2) - shares / 2
+    return 2 * jnp.sum(shares * errors * ((errors > 0) - below), -2)
+
+
+def rank_histogram(particles: Any, truth: Any, *, angles: Any = ()) -> Float[Array, " ranks"]:
+    """How often 0, 1, … N equally weighted particles lie below the truth; flat if calibrated."""
+    errors = _member_errors(particles, truth, angles)
+    counts = jnp.bincount(jnp.sum(errors < 0, -2).ravel(), length=errors.shape[-2] + 1)
+    return jnp.where(jnp.isnan(errors).any(), jnp.nan, counts)

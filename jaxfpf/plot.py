@@ -1,0 +1,141 @@
+"""Pictures of results. Each function draws on `ax`, or on new axes, and returns them.
+
+matplotlib is optional: install the `plot` extra.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from . import metrics as _metrics
+from ._drivers.evaluate_gain import evaluate_gain as _evaluate_gain
+from ._numerics import arguments as _arguments
+
+__all__ = ["calibration", "comparison", "density", "gain_field", "track", "tuning"]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("jaxfpf.plot needs matplotlib: pip install matplotlib") from error
+    return plt.subplots(figsize=(7, 3.2), layout="constrained")[1]
+
+
+def _states(truth: Any, estimate: Any) -> np.ndarray:
+    states = np.asarray(_arguments.numeric(getattr(truth, "xs", truth), "truth"))
+    states = states[:, None] if states.ndim == 1 else states
+    if states.shape != estimate.mean.shape:
+        raise ValueError(f"`truth` has shape {states.shape}, but the means {estimate.mean.shape}.")
+    return states
+
+
+def _over_time(ax: Any, estimate: Any, truth: Any, component: int) -> Any:
+    if truth is not None:
+        ax.plot(estimate.ts, _states(truth, estimate)[:, component], "k", lw=0.8, label="truth")
+    ax.set(xlabel="time", ylabel=f"x[{component}]")
+    ax.margins(x=0)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right", ncols=4, fontsize="small")
+    return ax
+
+
+def track(
+    estimate: Any, truth: Any = None, *, component: int = 0, label: str = "estimate", ax: Any = None
+) -> Any:
+    """One component's mean with a band of ±2 sd. `truth` is a simulation, or states (T, d)."""
+    _arguments.require_within((component,), estimate.mean.shape[-1], "component")
+    ax = _axes(ax)
+    mean = np.asarray(estimate.mean)[:, component]
+    band = 2 * np.asarray(estimate.diagnostics.spread)[:, component]
+    (line,) = ax.plot(estimate.ts, mean, lw=1.3, label=f"{label} ± 2 sd")
+    ax.fill_between(estimate.ts, mean - band, mean + band, color=line.get_color(), alpha=0.25, lw=0)
+    return _over_time(ax, estimate, truth, component)
+
+
+def density(estimate: Any, truth: Any = None, *, component: int = 0, ax: Any = None) -> Any:
+    """The particles' histogram at each time, scaled to its own peak."""
+    if estimate.particles is None:
+        raise ValueError(
+            "`estimate` has no particles. Run a particle filter with keep_particles=True."
+        )
+    _arguments.require_within((component,), estimate.mean.shape[-1], "component")
+    ax = _axes(ax)
+    values = np.asarray(estimate.particles)[..., component]
+    weights = np.ones_like(values) if estimate.weights is None else np.asarray(estimate.weights)
+    low, high = np.nanquantile(values, [0.001, 0.999])
+    margin = 0.15 * (high - low) or 1.0
+    edges = np.linspace(low - margin, high + margin, 71)
+    counts = np.array(
+        [np.histogram(v, edges, weights=w)[0] for v, w in zip(values, weights, strict=True)]
+    )
+    shades = counts / np.maximum(counts.max(1, keepdims=True), 1e-30)
+    middles = (edges[1:] + edges[:-1]) / 2
+    ax.pcolormesh(estimate.ts, middles, shades.T, cmap="Blues", vmax=1.2, rasterized=True)
+    return _over_time(ax, estimate, truth, component)
+
+
+def gain_field(gain: Any, h: Any, particles: Any, *, sensor: int = 0, ax: Any = None) -> Any:
+    """One sensor's gain: a curve for a state of one dimension, arrows at the particles for two."""
+    values = np.asarray(_evaluate_gain(gain, h, particles))
+    particles = np.asarray(particles)
+    _arguments.require_within((sensor,), values.shape[-1], "sensor")
+    if particles.shape[1] > 2:
+        raise ValueError(f"`particles` has {particles.shape[1]} dimensions; 1 or 2 can be drawn.")
+    ax = _axes(ax)
+    if particles.shape[1] == 2:
+        ax.scatter(*particles.T, s=6, color="k")
+        ax.quiver(*particles.T, *values[..., sensor].T, angles="xy", color="C0", width=0.004)
+        ax.set(xlabel="x[0]", ylabel="x[1]")
+        return ax
+    grid = np.linspace(particles.min(), particles.max(), 300)[:, None]
+    curve = _evaluate_gain(gain, h, particles, at=grid)[:, 0, sensor]
+    ax.plot(grid, curve, label=type(gain).__name__)
+    ax.plot(particles, np.zeros(len(particles)), "|", color="k", alpha=0.4)
+    ax.set(xlabel="x", ylabel="gain")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def comparison(studies: Any, *, ax: Any = None) -> Any:
+    """From `compare`: each run's RMSE as a dot, and the ARMSE with two standard errors."""
+    ax = _axes(ax)
+    labels = []
+    for row, (name, study) in enumerate(studies.items()):
+        rows = row + np.linspace(-0.25, 0.25, len(study.rmse))
+        ax.plot(study.rmse, rows, ".", color=f"C{row}", alpha=0.4, ms=4)
+        ax.errorbar(study.armse, row, xerr=2 * study.armse_se, fmt="o", color="k", capsize=4)
+        failed = f", {study.n_failed} failed" if study.n_failed else ""
+        labels.append(f"{name}\n{study.seconds:.2g} s{failed}")
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(xlabel="RMSE of each run; ARMSE ± 2 standard errors", ylim=(len(labels) - 0.5, -0.5))
+    return ax
+
+
+def tuning(tuned: Any, *, ax: Any = None) -> Any:
+    """From `tune`: the loss at each step, and on the held-out runs."""
+    ax = _axes(ax)
+    ax.plot(tuned.losses, alpha=0.5, label="training")
+    ax.plot(tuned.validation_steps, tuned.validation_losses, "o-", label="held out")
+    ax.set(xlabel="step", ylabel="loss")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def calibration(
+    estimate: Any, truth: Any, *, angles: Any = (), label: str = "estimate", ax: Any = None
+) -> Any:
+    """How often the truth lies in each central interval. Below the diagonal is overconfident."""
+    ax = _axes(ax)
+    levels, states = np.linspace(0.05, 0.99, 20), _states(truth, estimate)
+    found = [
+        _metrics.coverage(estimate.mean, estimate.cov, states, p, angles=angles).mean()
+        for p in levels
+    ]
+    ax.plot([0, 1], [0, 1], "k--", lw=0.8)
+    ax.plot(levels, found, ".-", label=label)
+    ax.set(xlabel="stated probability", ylabel="observed coverage")
+    ax.legend(fontsize="small")
+    return ax
