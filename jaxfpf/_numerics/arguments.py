@@ -67,7 +67,7 @@ def parameter(value: Any, name: str) -> Array:
 
 
 def bounded(
-    value: Any, name: str, low: float, high: float = math.inf, *, closed: bool = False
+    value: Any, name: str, low: int | float, high: int | float = math.inf, *, closed: bool = False
 ) -> Array:
     """A scalar parameter in (low, high], or in [low, high] if `closed`."""
     array = parameter(value, name)
