@@ -1,0 +1,52 @@
+"""Coordinates and lengths, free of the state's units, for the gains that work on samples."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics.fusion import hold
+from .._numerics.linalg import matmul, solve_lower
+from .._numerics.moments import centre, whiten
+
+
+class Frame(NamedTuple):
+    """x = mean + root · z, where the ensemble's z has unit covariance on its span."""
+
+    mean: Array
+    root: Array
+    whitener: Array
+
+    @staticmethod
+    def of(particles: Float[Array, "d N"]) -> "Frame":
+        mean, deviations = centre(particles)
+        root = whiten(deviations)[0]
+        # A direction in which the ensemble has no extent drops out of every distance.
+        flat = jnp.diagonal(root) == 0
+        inverse = solve_lower(root + jnp.diag(flat), jnp.eye(len(root), dtype=root.dtype))
+        return Frame(mean, root, hold(jnp.where(flat[:, None], 0, inverse)))
+
+    def whitened(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        return hold(matmul(self.whitener, points - self.mean[:, None]))
+
+
+def median_square(squares: Float[Array, "N N"]) -> Float[Array, ""]:
+    """The median over distinct pairs of whitened squared distances, but at least 0.01."""
+    n = len(squares)
+    rank = n + n * (n - 1) // 2
+    squares = hold(squares).ravel()
+    fixed = lax.stop_gradient(squares)
+    # Non-negative floats are ordered as their bits are, and counting is far cheaper than sorting.
+    width = np.finfo(squares.dtype).bits
+    bits = lax.bitcast_convert_type(fixed, f"int{width}")
+
+    def refine(found: Array, bit: Array) -> tuple[Array, None]:
+        below = jnp.sum(bits < (found | bit), dtype=jnp.int32)
+        return jnp.where(below < rank, found | bit, found), None
+
+    places = jnp.asarray(1 << np.arange(width - 2, -1, -1), bits.dtype)
+    found = lax.scan(refine, jnp.zeros((), bits.dtype), places)[0]
+    # The floor matters only when most of the particles coincide.
+    return jnp.maximum(squares[jnp.argmin(jnp.abs(bits - found))], 0.01)

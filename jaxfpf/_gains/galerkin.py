@@ -1,0 +1,101 @@
+"""The Galerkin gain."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._hermite import tables
+from .._hermite.basis import products
+from .._numerics import arguments, limits
+from .._numerics.fusion import hold
+from .._numerics.linalg import matmul
+from .._numerics.moments import centre
+from .base import AbstractGain, Field
+from .frame import Frame
+from .pairs import tiled
+
+# Beyond this, the moments of an ensemble with one outlier overflow float32.
+_HIGHEST_DEGREE = 9
+
+
+@final
+class GalerkinGain(AbstractGain):
+    """K = ∇φ in the whitened state, for the polynomial φ of the given `degree` that minimises
+
+        Σᵢ [|∇φ(Xᵢ)|² − 2 φ(Xᵢ)(h(Xᵢ) − ĥ)] + Var ∇φ(Z),        Z ~ N(0, I).
+
+    The sum is the Poisson equation's weak form. The last term weighs as much as one particle, and
+    makes φ unique however few there are. Degree 1 is the constant gain.
+    """
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, degree: Any = 3):
+        self.degree = arguments.count(degree, "degree")
+        if self.degree > _HIGHEST_DEGREE:
+            raise ValueError(
+                f"`degree` must be at most {_HIGHEST_DEGREE}, but it is {degree}. "
+                "For a more flexible gain, use RKHSGain."
+            )
+
+    def _field(
+        self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False
+    ) -> Field:
+        (d, n), dtype = particles.shape, particles.dtype
+        size = math.comb(d + self.degree, d) - 1
+        remedy = "Lower `degree`, or use Blockwise or ConstantGain."
+        limits.require(size, limits.DENSE_SYSTEM, "unknowns in one linear system", remedy)
+        limits.require(size * n, limits.STORED_PAIRS, "values of basis functions", remedy)
+
+        basis, frame = _basis(d, self.degree), Frame.of(particles)
+        raised, slopes = basis.raised, basis.slopes.astype(dtype)
+        lower = raised.shape[1]
+
+        def hermite(points: Array, count: int) -> Array:
+            z, unit = frame.whitened(points), jnp.ones(d, dtype)
+            return hold(products(z, unit, basis.factors[:count]))
+
+        values = hermite(particles, size + 1)
+        gram = matmul(values[:lower], values[:lower].T)
+        matrix = jnp.diag(basis.penalty.astype(dtype))
+        matrix = matrix.at[raised[:, :, None], jnp.asarray(raised)[:, None]].add(
+            gram[None] * slopes[:, :, None] * slopes[:, None]
+        )
+        load = matmul(values[1:], centre(jax.vmap(h, 1, 1)(particles))[1].T)
+        # The diagonal spans many orders of magnitude, which would mislead the pivoting.
+        scale = jax.lax.rsqrt(jnp.diagonal(matrix))[:, None]
+        coefficients = scale * jnp.linalg.solve(scale * matrix * scale.T, scale * load)
+
+        def evaluate(points: Array, weights: Array) -> Array:
+            terms = matmul(coefficients, weights)[raised] * slopes[..., None]
+            return matmul(frame.root, jnp.sum(terms * hermite(points, lower)[None], 1))
+
+        return tiled(evaluate, raised.size)
+
+
+class _Basis(NamedTuple):
+    """Hermite polynomials He_q by degree. The unknowns are the coefficients of all but He_0."""
+
+    factors: np.ndarray
+    raised: np.ndarray  # (l, q below the top degree): the unknown that belongs to q + eₗ
+    slopes: np.ndarray  # ∂ₗ He_(q + eₗ) = slope · He_q
+    penalty: np.ndarray  # Var ∇He_q(Z)
+
+
+@functools.lru_cache(maxsize=16)
+def _basis(d: int, degree: int) -> _Basis:
+    table = tables.dense(d, 1, degree)
+    edges, shape = table.first, (d, table.level(degree).start)
+    raised, slopes = np.zeros(shape, int), np.zeros(shape)
+    raised[edges.labels, edges.target] = edges.source - 1
+    slopes[edges.labels, edges.target] = edges.weight
+    norms = [math.prod(math.factorial(power) for _, power in q) for _, q in table.terms]
+    penalty = np.where(table.degrees > 1, table.degrees * np.array(norms, float), 0)
+    return _Basis(table.factors, raised, slopes, penalty[1:])
