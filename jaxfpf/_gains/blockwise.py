@@ -1,0 +1,145 @@
+"""One gain for each independent block of a large state."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._hermite.polynomial import Polynomial
+from .._model.observation import Observation
+from .._numerics.indexing import take, take_or_zero
+from .._numerics.moments import centre
+from . import blocks
+from .base import AbstractGain, Field, require_gain
+from .batches import in_batches
+from .decomposition import DecompositionGain
+
+
+@final
+class Blockwise(AbstractGain):
+    """A block-diagonal K: block b is `gain` for the sensors `observations[b]` on `states[b]`.
+
+    It is exact if the blocks are independent. Every state and every sensor belongs to one block,
+    and a sensor may read only that block's states; a block may have no sensors. Blocks of one
+    shape are compiled once, and with a Polynomial sensor the cost is linear in their number.
+
+    A DecompositionGain's `bandwidth` refers to the whole state, and each block takes its marginal.
+    """
+
+    gain: AbstractGain
+    states: blocks.Partition = eqx.field(static=True)
+    observations: blocks.Partition = eqx.field(static=True)
+
+    _coupled: ClassVar[bool] = False
+
+    def __init__(self, gain: Any, states: Any, observations: Any):
+        require_gain(gain)
+        self.gain = gain
+        self.states = blocks.partition(states, "states")
+        self.observations = blocks.partition(observations, "observations")
+        if len(self.states) != len(self.observations):
+            raise ValueError(
+                f"`states` has {len(self.states)} blocks, but `observations` has "
+                f"{len(self.observations)}. Give [] for a block without sensors."
+            )
+        if () in self.states:
+            raise ValueError(f"`states[{self.states.index(())}]` is empty; a block needs a state.")
+
+    def _for_steering(self) -> AbstractGain:
+        return Blockwise(self.gain._for_steering(), self.states, self.observations)
+
+    def _field(
+        self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False
+    ) -> Field:
+        def solve(gain: AbstractGain, h: Any, own: Array, points: Array, weights: Array) -> Array:
+            return gain._field(h, own, anywhere)(points, weights)
+
+        return lambda points, weights: self._map(solve, h, particles, (points,), (weights,))
+
+    def _flow(
+        self, observation: Observation, particles: Float[Array, "d N"]
+    ) -> Float[Array, "d N"]:
+        # Correlated noise ties the blocks' likelihoods together; the innovation form needs only K.
+        if observation.correlated:
+            return super()._flow(observation, particles)
+
+        def solve(gain: AbstractGain, h: Any, own: Array, *row: Array) -> Array:
+            y, present, root = row
+            # The circles have been cut already, so no component needs wrapping again.
+            return gain._flow(Observation(h, y, present, root, (), observation.duration), own)
+
+        row = observation.y, observation.present, observation.root
+        return self._map(solve, observation.h, particles, (), row)
+
+    def _map(
+        self,
+        solve: Callable[..., Array],
+        h: Callable[[Array], Array],
+        particles: Float[Array, "d N"],
+        by_state: tuple[Array, ...],
+        by_sensor: tuple[Array, ...],
+    ) -> Float[Array, "d n"]:
+        """solve(gain, h, particles, *by_state, *by_sensor) on each block's share of them."""
+        (d, n), m = particles.shape, len(by_sensor[0])
+        unobserved = "Give unobserved states a block whose `observations` are []."
+        blocks.require_cover(self.states, d, "states", unobserved)
+        unused = "To ignore a sensor, fill its column of `ys` with NaN."
+        blocks.require_cover(self.observations, m, "observations", unused)
+        if not isinstance(h, Polynomial):
+            particles = blocks.confined(h, particles, self.states, self.observations)
+
+        def solve_group(group: blocks.Group) -> Array:
+            sensor, parts = _sensors(h, centre(particles)[0], group)
+            shares = [_rows(x, group.states) for x in (particles, *by_state)]
+            shares += [_rows(x, group.observations) for x in by_sensor]
+
+            def one(block: Any) -> Array:
+                states, part, share = block
+                return solve(_marginal(self.gain, states, d), sensor(part), *share)
+
+            cost = n * (n + (0 if isinstance(h, Polynomial) else d))
+            found = in_batches(one, (jnp.asarray(group.states), parts, shares), cost)
+            return found.reshape(group.states.size, -1)
+
+        groups = blocks.groups(self.states, self.observations)
+        solved = np.concatenate([group.states.ravel() for group in groups])
+        places = np.full(d, -1)
+        places[solved] = np.arange(len(solved))
+        return take_or_zero(jnp.concatenate([solve_group(group) for group in groups]), places)
+
+
+def _rows(array: Array, index: np.ndarray) -> Array:
+    return take(array, index.ravel()).reshape(*index.shape, *array.shape[1:])
+
+
+def _sensors(
+    h: Callable[[Array], Array], mean: Float[Array, " d"], group: blocks.Group
+) -> tuple[Callable[[Any], Callable[[Array], Array]], Any]:
+    """A function that builds a block's sensor, and its argument for each block."""
+    if isinstance(h, Polynomial):
+        table, places = blocks.split_table(h._table, group)
+        coefficients = take_or_zero(h.coefficients, places.ravel()).reshape(places.shape)
+        return lambda own: Polynomial(own, table), coefficients
+
+    def sensor(block: blocks.Group) -> Callable[[Array], Array]:
+        return lambda x: h(mean.at[block.states].set(x))[block.observations]
+
+    return sensor, jax.tree.map(jnp.asarray, group)
+
+
+def _marginal(gain: AbstractGain, states: Array, d: int) -> AbstractGain:
+    """The gain for a part of the state."""
+    if not isinstance(gain, DecompositionGain) or gain.bandwidth.ndim == 0:
+        return gain
+    cov = gain.bandwidth
+    if cov.shape[-1] != d:
+        raise ValueError(
+            f"`bandwidth` has shape {cov.shape}, but inside Blockwise it must be a scalar or "
+            f"refer to the whole state, which has {d} components."
+        )
+    own = cov[states] if cov.ndim == 1 else cov[..., states[:, None], states[None]]
+    return eqx.tree_at(lambda g: g.bandwidth, gain, own)
