@@ -71,8 +71,12 @@ def feed_back(
     field = gain._field(observation.h, particles)
     move, derivative = jax.linearize(lambda x: field(x, weights), particles)
     move, first = _cap(gain, move, radius)
-    move, again = _cap(gain, move + derivative(hold(move)) / 2, radius)
+    move, again = _cap(gain, move + _wong_zakai(derivative, move), radius)
     return particles + move, jnp.sum(first | again, dtype=jnp.int32)
+
+
+def _wong_zakai(derivative: Any, move: Float[Array, "d N"]) -> Float[Array, "d N"]:
+    return derivative(hold(move)) / 2
 
 
 def flow(

@@ -150,15 +150,21 @@ def _rearrange(equation: Any, values: list[Any]) -> list[np.ndarray]:
             value = np.asarray(value + len(entries))
             entries.extend(lifted.ravel())
         numbered.append(value)
-    if equation.primitive.name == "dynamic_slice":
-        # JAX would clamp an index past the end, and so read another variable unseen.
-        for start, size, length in zip(
-            numbered[1:], equation.params["slice_sizes"], numbered[0].shape, strict=True
-        ):
-            if not 0 <= int(start) <= length - size:
-                raise ValueError(f"`f` reads entry {int(start)} of {length}; is `dim` too small?")
+    if _reads_past_the_end(equation, numbered):
+        raise ValueError("`f` indexes past the end of an array. Is `dim` too small?")
     moved = [np.asarray(result).astype(int) for result in _bind(equation, numbered)]
     return [_objects([entries[k] for k in result.ravel()], result.shape) for result in moved]
+
+
+def _reads_past_the_end(equation: Any, values: list[Any]) -> bool:
+    """JAX would clamp such an index, and so read another variable unseen."""
+    params = equation.params
+    if equation.primitive.name == "dynamic_slice":
+        return bool((np.add(values[1:], params["slice_sizes"]) > values[0].shape).any())
+    if equation.primitive.name != "gather":
+        return False
+    marked = {"mode": jax.lax.GatherScatterMode.FILL_OR_DROP, "fill_value": -1.0}
+    return bool((equation.primitive.bind(*values, **params | marked) < 0).any())
 
 
 def _compute(name: str, values: list[Any], params: dict[str, Any]) -> Any:

@@ -12,7 +12,7 @@ def take(values: Array, index: Int[np.ndarray, " n"]) -> Array:
         return values[index[0] : index[-1] + 1]
     if len(index) and (index == index[0]).all():
         return jnp.broadcast_to(values[index[0]], (len(index), *values.shape[1:]))
-    return values.at[index].get(mode="promise_in_bounds")
+    return values.at[index.astype(np.int32)].get(mode="promise_in_bounds")
 
 
 def take_or_zero(values: Array, index: Int[np.ndarray, " n"]) -> Array:
@@ -31,7 +31,7 @@ def sum_into(values: Array, target: Int[np.ndarray, " n"], size: int) -> Array:
     counts = np.bincount(target, minlength=size)
     width = int(counts.max())
     if not 0 < width * size <= 4 * len(target) + 64:
-        return jax.ops.segment_sum(values, target, size)
+        return jax.ops.segment_sum(values, target.astype(np.int32), size)
     # A padded gather fuses with its neighbours, where a scatter does not.
     order = np.argsort(target, kind="stable")
     rank = np.arange(len(target)) - (np.cumsum(counts) - counts)[target[order]]

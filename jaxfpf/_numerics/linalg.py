@@ -17,7 +17,7 @@ SMALL = 4
 
 def column(vector: Any, like: Array) -> Array:
     """`vector` shaped to broadcast along the first axis of `like`."""
-    return jnp.reshape(vector, jnp.shape(vector) + (1,) * (like.ndim - jnp.ndim(vector)))
+    return jnp.asarray(vector).reshape(jnp.shape(vector) + (1,) * (like.ndim - jnp.ndim(vector)))
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k *j"]) -> Float[Array, "i *j"]:
