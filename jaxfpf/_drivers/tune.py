@@ -81,8 +81,8 @@ def tune(
         with contextlib.suppress(KeyboardInterrupt):
             if descent.checks and descent.checks[-1].step < len(descent.losses):
                 descent.validate()
-        return descent.result((filter, model), interrupted=True)
-    return descent.result((filter, model), interrupted=False)
+        return descent.result(interrupted=True)
+    return descent.result(interrupted=False)
 
 
 def _descend(descent: Descent, steps: int, progress: bool) -> None:

@@ -63,7 +63,7 @@ class Covariance(AbstractConstraint):
 class Factor(AbstractConstraint):
     """A diffusion matrix. Each row moves in units of its own length, so a zero row stays zero."""
 
-    pace: ClassVar[float] = 0.25
+    pace: ClassVar[float] = 0.2
 
     def __call__(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self.start + jnp.linalg.norm(self.start, axis=1, keepdims=True) * free
@@ -77,7 +77,7 @@ class Unconstrained(AbstractConstraint):
     matrix, and for a zero, it is the array's root mean square; if that is zero too, it is 1.
     """
 
-    pace: ClassVar[float] = 0.15
+    pace: ClassVar[float] = 0.1
 
     def __call__(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         size = jnp.sqrt(jnp.mean(self.start**2))

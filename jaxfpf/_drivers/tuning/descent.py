@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._model.faults import Status, raise_for
 from ..devices import in_parallel
-from .gradient import Sample, fading_rate, robust_mean, sample
+from .gradient import Damping, Sample, adapt, exploded, robust_mean, sample
 from .objective import Objective, losses
 from .parameters import Free, Pair, Parameters
 from .result import Tuned
@@ -25,7 +25,7 @@ def default_optimizer(parameters: Parameters, steps: int) -> optax.GradientTrans
     """Adam with a short memory, since gradients shrink by orders of magnitude on the way."""
     paces = {name: each.pace for name, each in parameters.constraints.items()}
     return optax.chain(
-        optax.adam(optax.cosine_decay_schedule(0.7, steps, 0.01), b1=0.5, b2=0.8, eps=1e-16),
+        optax.adam(optax.cosine_decay_schedule(1.0, steps, 0.01), b1=0.5, b2=0.7, eps=1e-16),
         optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, paces)),
     )
 
@@ -50,7 +50,7 @@ class Descent:
         self.held_out = np.arange(2 * n_runs, dtype=np.int32)
         self.free = self.before = parameters.origin()
         self.state = self.optimizer.init(self.free)
-        self.rate: float | None = None
+        self.damping = Damping()
         self.losses: list[float] = []
         self.checks: list[Check] = []
         self.skipped = 0
@@ -70,13 +70,11 @@ class Descent:
         first = len(self.held_out) + len(self.losses) * self.n_runs
         numbers = np.arange(first, first + self.n_runs, dtype=np.int32)
         rows = len(self.objective.record.rows.t)
-        rate = self.rate or 0.0
-        found = self._sample(numbers, rate)
-        wanted = fading_rate(float(found.growth[0]), rows, rate)
-        if wanted > 2 * rate:
-            # The filter has turned chaotic, and what was just found is noise.
-            found = self._sample(numbers, wanted)
-        self.rate = wanted
+        found = self._sample(numbers)
+        if exploded(self.damping, found, rows):
+            self.damping = adapt(self.damping, found, rows)
+            found = self._sample(numbers)
+        self.damping = adapt(self.damping, found, rows)
 
         gradients = {name: each[1:] for name, each in found.gradient.items()}
         gradient = robust_mean(gradients, np.isfinite(found.loss[1:]))
@@ -87,10 +85,11 @@ class Descent:
             self.free = jax.tree.map(lambda now, then: (now + then) / 2, self.free, self.before)
         self.losses.append(float(loss))
 
-    def _sample(self, numbers: Int[np.ndarray, " runs"], rate: float) -> Sample:
+    def _sample(self, numbers: Int[np.ndarray, " runs"]) -> Sample:
         fixed = self.objective, self.start, self.parameters, self.free
-        fade, probe = jnp.asarray(rate, self.start[1]._dtype), jnp.asarray(numbers[0])
-        return _in_batches(lambda runs: sample(*fixed, fade, runs, probe), numbers)
+        damping = Damping(*(np.asarray(part, self.start[1]._dtype) for part in self.damping))
+        probe = np.asarray(numbers[0])
+        return _in_batches(lambda runs: sample(*fixed, damping, runs, probe), numbers)
 
     def _move(self, gradient: Any, loss: Any, numbers: Int[np.ndarray, " runs"]) -> bool:
         fixed = self.optimizer, self.objective, self.start, self.parameters
@@ -100,10 +99,10 @@ class Descent:
             self.before, self.free, self.state = self.free, jax.tree.map(jnp.asarray, free), state
         return bool(finite)
 
-    def result(self, original: Pair, interrupted: bool) -> Tuned:
+    def result(self, interrupted: bool) -> Tuned:
         best = min(self.checks, key=lambda check: check[:3], default=Check(0, 0, 0, self.start))
         return Tuned(
-            *(best.pair if best.step else original),
+            *best.pair,
             learned=self.parameters.values(best.pair),
             losses=np.array(self.losses, float),
             validation_steps=np.array([check.step for check in self.checks], int),

@@ -1,8 +1,8 @@
 """A pathwise gradient that stays usable when nearby runs of the filter drift apart.
 
 The adjoint of a chaotic filter grows like exp(λ · rows), and the plain gradient is then noise.
-Here it fades by exp(−rate) in each row, with the rate set from a measurement of λ. A filter that
-forgets its past has λ < 0, and keeps its exact gradient.
+Here it fades in each row, at a rate set from a measurement of λ, and its bursts are cut back. A
+filter that forgets its past has λ < 0, and keeps its exact gradient.
 """
 
 from typing import Any, NamedTuple
@@ -18,19 +18,31 @@ from ..devices import across_devices
 from .objective import Objective
 from .parameters import Free, Pair, Parameters
 
-# Growth comes in bursts, so fading at only its mean rate would leave the variance unbounded.
+# Fading at only the mean rate of growth would leave the adjoint's logarithm a random walk.
 _MARGIN = 2.0
+
+# Two particles that pass close by can multiply the adjoint a hundredfold within a row. It is cut
+# back to this multiple of its usual length, which costs less bias than fading fast enough would.
+_BURST = 1.5
 
 # The logarithm of the growth over a whole run that a change of units alone could explain.
 _HARMLESS = 3.0
 
 
+class Damping(NamedTuple):
+    """In each row the adjoint fades by exp(−rate), and is cut back to the length `ceiling`."""
+
+    rate: Any = 0.0
+    ceiling: Any = np.inf
+
+
 class Sample(NamedTuple):
-    """What each run of a batch found. A probe has a growth, and any other run a gradient."""
+    """What each run of a batch found. A probe's gradient means nothing."""
 
     loss: Any
     gradient: Any
-    growth: Any
+    log_length: Any
+    """The mean over rows for the adjoint. A probe's starts each row at length 1, so this is λ."""
 
 
 @eqx.filter_jit
@@ -39,7 +51,7 @@ def sample(
     pair: Pair,
     parameters: Parameters,
     free: Free,
-    rate: Float[Array, ""],
+    damping: Damping,
     numbers: Int[Array, " runs"],
     probe: Int[Array, ""],
 ) -> Sample:
@@ -49,23 +61,26 @@ def sample(
     spares a second compilation.
     """
 
+    rows = len(objective.record.rows.t)
+
     def one_run(number: Int[Array, ""]) -> Sample:
         probing = number == probe
 
         def outputs(free: Free, meter: Float[Array, ""]) -> tuple[Any, Array]:
             def between(state: FilterState) -> FilterState:
                 floats, rest = eqx.partition(state._belief, eqx.is_inexact_array)
-                belief = eqx.combine(_gate(floats, meter, rate, probing), rest)
+                belief = eqx.combine(_gate(floats, meter, damping, probing), rest)
                 return eqx.tree_at(lambda s: s._belief, state, belief)
 
             loss, found, status = objective(parameters.insert(pair, free), number, between)
             assert found.state is not None
             return (loss, eqx.filter(found.state._belief, eqx.is_inexact_array)), status.code
 
-        (loss, belief), pull, code = jax.vjp(outputs, free, jnp.zeros_like(rate), has_aux=True)
+        meter = jnp.zeros_like(damping.rate)
+        (loss, belief), pull, code = jax.vjp(outputs, free, meter, has_aux=True)
         seed = jax.tree.map(lambda leaf: jnp.where(probing, _generic(leaf), 0), belief)
-        gradient, growth = pull(((~probing).astype(loss.dtype), seed))
-        return Sample(jnp.where(code == 0, loss, jnp.nan), gradient, growth)
+        gradient, total = pull(((~probing).astype(loss.dtype), seed))
+        return Sample(jnp.where(code == 0, loss, jnp.nan), gradient, total / rows)
 
     return across_devices(one_run, numbers)
 
@@ -77,7 +92,7 @@ def _generic(like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 @jax.custom_vjp
-def _gate(belief: Any, meter: Array, rate: Array, probing: Array) -> Any:
+def _gate(belief: Any, meter: Array, damping: Damping, probing: Array) -> Any:
     """The identity. Backwards it fades the adjoint; a probe's it scales to length 1 instead.
 
     The logarithms of a probe's lengths add up in the cotangent of `meter`.
@@ -85,27 +100,42 @@ def _gate(belief: Any, meter: Array, rate: Array, probing: Array) -> Any:
     return belief
 
 
-def _gate_forward(belief: Any, meter: Array, rate: Array, probing: Array) -> tuple[Any, Any]:
-    return belief, (rate, probing)
+def _gate_forward(belief: Any, meter: Array, damping: Damping, probing: Array) -> tuple[Any, Any]:
+    return belief, (damping, probing)
 
 
-def _gate_backward(saved: tuple[Float[Array, ""], Bool[Array, ""]], adjoint: Any) -> Any:
-    rate, probing = saved
+def _gate_backward(saved: tuple[Damping, Bool[Array, ""]], adjoint: Any) -> Any:
+    (rate, ceiling), probing = saved
     square = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(adjoint))
     length = jnp.sqrt(jnp.maximum(square, np.finfo(rate.dtype).tiny)).astype(rate.dtype)
-    factor = jnp.where(probing, 1 / length, jnp.exp(-rate))
+    factor = jnp.where(probing, 1 / length, jnp.minimum(jnp.exp(-rate), ceiling / length))
     return jax.tree.map(lambda leaf: factor * leaf, adjoint), jnp.log(length), None, None
 
 
 _gate.defvjp(_gate_forward, _gate_backward)
 
 
-def fading_rate(growth: float, rows: int, previous: float) -> float:
-    """The rate for the next step, from the logarithm of a probe's growth over `rows`."""
-    if not np.isfinite(growth):
-        return previous
+def growth(found: Sample, rows: int) -> float:
+    """λ for each row, from the probe that leads `found`; 0 if it is harmless or unknown."""
+    measured = float(found.log_length[0])
+    return max(measured - _HARMLESS / rows, 0) if np.isfinite(measured) else 0
+
+
+def adapt(damping: Damping, found: Sample, rows: int) -> Damping:
+    """The damping for the next step, from what was `found` under this one."""
     # One calm run says little about the next, so the rate falls no faster than by halves.
-    return max(_MARGIN * max(growth - _HARMLESS, 0) / rows, previous / 2)
+    rate = max(_MARGIN * growth(found, rows), damping.rate / 2)
+    if rate * rows < 1:
+        return Damping()
+    lengths = found.log_length[1:][np.isfinite(found.log_length[1:])]
+    if exploded(damping, found, rows) or not len(lengths):
+        return Damping(rate)
+    return Damping(rate, _BURST * np.exp(np.median(lengths)))
+
+
+def exploded(damping: Damping, found: Sample, rows: int) -> bool:
+    """Whether the adjoint outgrew its damping, which leaves nothing but noise in the gradient."""
+    return damping.ceiling == np.inf and (growth(found, rows) - damping.rate) * rows > 1
 
 
 def robust_mean(gradients: Free | dict[str, np.ndarray], usable: np.ndarray) -> Any:

@@ -64,7 +64,9 @@ def select(pair: Pair, learn: Any, rows: int) -> tuple[Pair, Parameters]:
                 stacklevel=2,
             )
             return None
-        found[name] = _constraint(path, jnp.asarray(leaf), owners[-1], pair[1], rows)
+        constraint = _constraint(path, jnp.asarray(leaf), owners[-1], pair[1], rows)
+        if isinstance(constraint, constraints.Unconstrained) or jnp.any(leaf):
+            found[name] = constraint
         return leaf
 
     pair = jax.tree.map_with_path(visit, pair, is_leaf=_is_none)
@@ -73,7 +75,8 @@ def select(pair: Pair, learn: Any, rows: int) -> tuple[Pair, Parameters]:
             f"There is nothing to learn: this {type(pair[0]).__name__} has no bandwidth, radius or "
             f"inflation. Select arrays of the model, as in {_EXAMPLE}."
             if learn is None
-            else "There is nothing to learn: no array that `learn` selects has a starting value."
+            else "There is nothing to learn: what `learn` selects is None, or noise that is zero "
+            "and so stays zero. Give it a positive starting value."
         )
     return pair, Parameters(found)
 
@@ -144,14 +147,14 @@ def _owners(pair: Pair, path: Any) -> list[Any]:
 
 
 def _default_bandwidth(pair: Pair, owners: list[Any]) -> Array | None:
-    """The chord gain's rule is a number. Other rules depend on where the particles are."""
+    """The chord gain's rule is one number if its blocks are alike. Others follow the particles."""
     if not isinstance(owners[-1], ChordGain):
         return None
     filter, model = pair
     blocks = [getattr(owner, "states", None) for owner in owners if isinstance(owner, AbstractGain)]
-    sizes = [max(map(len, states)) for states in blocks if states]
-    share = silverman(min(sizes, default=model._dim), vars(filter)["n_particles"])
-    return jnp.asarray(share, model._dtype)
+    innermost = next((states for states in reversed(blocks) if states), [range(model._dim)])
+    shares = {silverman(len(block), vars(filter)["n_particles"]) for block in innermost}
+    return jnp.asarray(shares.pop(), model._dtype) if len(shares) == 1 else None
 
 
 def _constraint(
@@ -163,7 +166,7 @@ def _constraint(
         return constraints.Unconstrained(start)
     if field == "inflation":
         # It compounds row by row, and one increment of a continuous sensor undoes little of it.
-        return constraints.Positive(start, min(0.02, 2 / rows) if model._continuous else 0.02)
+        return constraints.Positive(start, min(0.02, 0.5 / rows) if model._continuous else 0.02)
     if isinstance(owner, ChordGain):
         return constraints.Share(start)
     if field == "diffusion":
