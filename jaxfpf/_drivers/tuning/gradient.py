@@ -28,6 +28,12 @@ _BURST = 1.5
 # The logarithm of the growth over a whole run that a change of units alone could explain.
 _HARMLESS = 3.0
 
+# The same for the worst stretch of a run, which is the largest of many.
+_HARMLESS_STRETCH = 5.0
+
+# Growth is recorded for at most this many stretches, as each row pays for all of them.
+_STRETCHES = 256
+
 
 class Damping(NamedTuple):
     """In each row the adjoint fades by exp(−rate), and is cut back to the length `ceiling`."""
@@ -41,8 +47,8 @@ class Sample(NamedTuple):
 
     loss: Any
     gradient: Any
-    log_length: Any
-    """The mean over rows for the adjoint. A probe's starts each row at length 1, so this is λ."""
+    log_lengths: Any
+    """Of the adjoint, summed over each stretch of rows. For a probe, that is its log growth."""
 
 
 @eqx.filter_jit
@@ -62,13 +68,15 @@ def sample(
     """
 
     rows = len(objective.record.rows.t)
+    width = _width(rows)
 
     def one_run(number: Int[Array, ""]) -> Sample:
         probing = number == probe
 
-        def outputs(free: Free, meter: Float[Array, ""]) -> tuple[Any, Array]:
+        def outputs(free: Free, meters: Float[Array, " stretches"]) -> tuple[Any, Array]:
             def between(state: FilterState) -> FilterState:
                 floats, rest = eqx.partition(state._belief, eqx.is_inexact_array)
+                meter = meters[state._row // width]
                 belief = eqx.combine(_gate(floats, meter, damping, probing), rest)
                 return eqx.tree_at(lambda s: s._belief, state, belief)
 
@@ -76,13 +84,17 @@ def sample(
             assert found.state is not None
             return (loss, eqx.filter(found.state._belief, eqx.is_inexact_array)), status.code
 
-        meter = jnp.zeros_like(damping.rate)
-        (loss, belief), pull, code = jax.vjp(outputs, free, meter, has_aux=True)
+        meters = jnp.zeros(-(-rows // width), damping.rate.dtype)
+        (loss, belief), pull, code = jax.vjp(outputs, free, meters, has_aux=True)
         seed = jax.tree.map(lambda leaf: jnp.where(probing, _generic(leaf), 0), belief)
-        gradient, total = pull(((~probing).astype(loss.dtype), seed))
-        return Sample(jnp.where(code == 0, loss, jnp.nan), gradient, total / rows)
+        gradient, log_lengths = pull(((~probing).astype(loss.dtype), seed))
+        return Sample(jnp.where(code == 0, loss, jnp.nan), gradient, log_lengths)
 
     return across_devices(one_run, numbers)
+
+
+def _width(rows: int) -> int:
+    return -(-rows // _STRETCHES)
 
 
 def _generic(like: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -115,27 +127,37 @@ def _gate_backward(saved: tuple[Damping, Bool[Array, ""]], adjoint: Any) -> Any:
 _gate.defvjp(_gate_forward, _gate_backward)
 
 
-def growth(found: Sample, rows: int) -> float:
-    """λ for each row, from the probe that leads `found`; 0 if it is harmless or unknown."""
-    measured = float(found.log_length[0])
-    return max(measured - _HARMLESS / rows, 0) if np.isfinite(measured) else 0
+def needed_rate(found: Sample, rows: int) -> float:
+    """The fading that outweighs the growth of the probe that leads `found`; 0 if it failed.
+
+    A filter that is stable on average can still amplify its adjoint for a while, as it does when
+    a wrong model puts the observations far outside the ensemble.
+    """
+    stretches = np.asarray(found.log_lengths[0], float)
+    if not np.isfinite(stretches).all():
+        return 0.0
+    # In the last stretch the probe turns from its arbitrary first direction, which is not growth.
+    totals = np.cumsum(np.r_[0, stretches[:-1]])
+    first, last = np.triu_indices(len(totals), 1)
+    local = (totals[last] - totals[first] - _HARMLESS_STRETCH) / ((last - first) * _width(rows))
+    return float(max(_MARGIN * (stretches.sum() - _HARMLESS) / rows, local.max(initial=0)))
 
 
 def adapt(damping: Damping, found: Sample, rows: int) -> Damping:
     """The damping for the next step, from what was `found` under this one."""
     # One calm run says little about the next, so the rate falls no faster than by halves.
-    rate = max(_MARGIN * growth(found, rows), damping.rate / 2)
+    rate = max(needed_rate(found, rows), damping.rate / 2)
     if rate * rows < 1:
         return Damping()
-    lengths = found.log_length[1:][np.isfinite(found.log_length[1:])]
-    if exploded(damping, found, rows) or not len(lengths):
+    usual = np.sum(found.log_lengths[1:], 1) / rows
+    if exploded(damping, found, rows) or not np.isfinite(usual).any():
         return Damping(rate)
-    return Damping(rate, _BURST * np.exp(np.median(lengths)))
+    return Damping(rate, _BURST * np.exp(np.median(usual[np.isfinite(usual)])))
 
 
 def exploded(damping: Damping, found: Sample, rows: int) -> bool:
-    """Whether the adjoint outgrew its damping, which leaves nothing but noise in the gradient."""
-    return damping.ceiling == np.inf and (growth(found, rows) - damping.rate) * rows > 1
+    """Whether an adjoint that needed damping had next to none, which leaves only noise."""
+    return damping.ceiling == np.inf and (needed_rate(found, rows) - 2 * damping.rate) * rows > 1
 
 
 def robust_mean(gradients: Free | dict[str, np.ndarray], usable: np.ndarray) -> Any:

@@ -1,0 +1,180 @@
+"""What `tune` learns with its defaults on simulated problems, against a grid of bandwidths.
+
+    python -m benchmarks.tuning [lorenz] [cubic] [quadratic] [scales]
+
+Every filter of a case is scored on the same fresh runs, which tuning never sees. A score is the
+root mean square of the runs' losses.
+"""
+
+import argparse
+import math
+import time
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfpf as fpf
+from jaxfpf._drivers.devices import in_parallel
+from jaxfpf._gains.mixture import AbstractMixtureGain
+from jaxfpf._numerics.moments import silverman
+
+SCALES = np.array([1.0, 10.0])
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def show(bandwidth):
+    return ", ".join(f"{entry:.3g}" for entry in np.ravel(bandwidth))
+
+
+def decomposition(n, bandwidth):
+    return fpf.FeedbackParticleFilter(n, fpf.DecompositionGain(bandwidth))
+
+
+def rmse(estimate, truth):
+    return fpf.metrics.rmse(estimate.mean, truth.xs)
+
+
+def magnitude_rmse(estimate, truth):
+    """The sensor cannot tell x from −x, so the mean is no guide."""
+    return fpf.metrics.rmse(jnp.abs(estimate.particles).mean(1), jnp.abs(truth.xs))
+
+
+def scaled_magnitude_rmse(estimate, truth):
+    found, true = jnp.abs(estimate.particles).mean(1), jnp.abs(truth.xs)
+    return fpf.metrics.rmse(found / SCALES[None], true / SCALES[None])
+
+
+def scorer(model, ts, loss, n_runs):
+    @eqx.filter_jit
+    def batch(filter, keys):
+        def one(key):
+            truth = fpf.simulate(model, ts, key=key, throw=False)
+            options = dict(key=key, keep_particles=True, throw=False)
+            return loss(fpf.run(filter, model, ts, truth.ys, **options), truth)
+
+        return jax.vmap(one)(keys)
+
+    keys = jax.random.split(jax.random.key(1), (n_runs // 8, 8))
+
+    def score(filter):
+        done = in_parallel(lambda k: batch(filter, keys[k]), range(len(keys)))
+        return float(np.sqrt(np.mean(np.square([losses for _, losses in done]))))
+
+    return score
+
+
+def timed_tune(filter, model, ts, loss):
+    start = time.perf_counter()
+    tuned = fpf.tune(filter, model, ts, key=jax.random.key(0), loss=loss, progress=False)
+    return tuned, f"{time.perf_counter() - start:.0f}"
+
+
+def best_of_grid(score, build, low, high):
+    grid = np.geomspace(low, high, 12)
+    scores = [score(build(bandwidth)) for bandwidth in grid]
+    pairs = zip(grid, scores, strict=True)
+    print("\nGrid, as ε (score): " + ", ".join(f"{e:.2g} ({s:.4g})" for e, s in pairs))
+    return grid[np.nanargmin(scores)], np.nanmin(scores)
+
+
+def against_grid(name, model, n, dt, tuned_rows, scored_rows, n_runs, grid, starts, target, loss):
+    ts = dt * np.arange(1, scored_rows + 1)
+    print(f"\n## {name}: {n} particles, tuned on {tuned_rows} rows")
+    score = scorer(model, ts, loss or rmse, n_runs)
+    bandwidth, best = best_of_grid(score, lambda e: decomposition(n, e), *grid)
+    table(
+        f"On {n_runs} runs of {scored_rows} rows the grid's best is {best:.4g}, at "
+        f"ε = {bandwidth:.3g}. The target is {target}% above it. Only the first time compiles.",
+        *("Start", "Its score", "Learned ε", "Inflation", "Score", "Above the best"),
+        *("With ε alone", "Seconds"),
+    )
+    for start in starts:
+        filter = decomposition(n, start)
+        tuned, seconds = timed_tune(filter, model, ts[:tuned_rows], loss)
+        learned = tuned.filter.gain.bandwidth
+        found, alone = score(tuned.filter), score(decomposition(n, learned))
+        row(
+            *(start, f"{score(filter):.4g}", show(learned), f"{tuned.filter.inflation:.5f}"),
+            *(f"{found:.4g}", f"{found / best - 1:+.1%}", f"{alone / best - 1:+.1%}", seconds),
+        )
+
+
+def lorenz():
+    model = fpf.problems.lorenz()
+    against_grid("Lorenz", model, 50, 0.001, 2500, 10_000, 16, (0.2, 20), (0.01, 10), 10, None)
+
+
+def cubic():
+    model = fpf.problems.cubic_sensor()
+    against_grid("Cubic sensor", model, 50, 0.01, 2000, 4000, 32, (1e-4, 1), (1, 1e-4), 2, None)
+
+
+def quadratic():
+    model, name = fpf.problems.quadratic_sensor(), "Quadratic sensor, loss on |x|"
+    against_grid(name, model, 100, 0.01, 500, 1000, 32, (0.003, 1), (1,), 3, magnitude_rmse)
+
+
+class RuleOfThumb(AbstractMixtureGain):
+    """The decomposition gain, with a bandwidth taken from the ensemble at every step."""
+
+    NAMES = ("Silverman, scalar", "Silverman, per axis", "Median rule, 4 med²/log N")
+
+    number: jax.Array
+
+    def _mixture(self, particles):
+        d, n = particles.shape
+        per_axis = silverman(d, n) * particles.var(1)
+        first, second = np.triu_indices(n, 1)
+        squares = jnp.sum((particles[:, first] - particles[:, second]) ** 2, 0)
+        median = 4 * jnp.median(squares) / math.log(n)
+        rules = jnp.stack(jnp.broadcast_arrays(per_axis.mean(), per_axis, median))
+        return fpf.DecompositionGain(rules[self.number])._mixture(particles)
+
+
+def scales():
+    """The quadratic sensor, with its second state in units ten times as small."""
+    model = fpf.Model(
+        fpf.Gaussian(np.zeros(2), SCALES**2),
+        fpf.SDE(lambda t, x, u: -0.25 * x, 0.7 * SCALES, max_step=0.01),
+        fpf.ContinuousSensor(fpf.Polynomial.from_function(lambda x: x**2 / SCALES**2, 2), 0.09),
+    )
+    n, ts, loss = 50, 0.01 * np.arange(1, 1001), scaled_magnitude_rmse
+    print(f"\n## Unequal scales: {n} particles, tuned on 500 rows")
+    score = scorer(model, ts, loss, 32)
+    scalar, best = best_of_grid(score, lambda e: decomposition(n, [e, e]), 0.01, 20)
+    table("On 32 runs of 1000 rows.", "Bandwidth", "Value", "Score", "Against the best scalar")
+
+    def report(name, value, filter):
+        found = score(filter)
+        row(name, value, f"{found:.4g}", f"{found / best - 1:+.1%}")
+
+    report("Best scalar of the grid", show(scalar), decomposition(n, [scalar, scalar]))
+    for number, name in enumerate(RuleOfThumb.NAMES):
+        report(name, "varies", fpf.FeedbackParticleFilter(n, RuleOfThumb(jnp.asarray(number))))
+    tuned, seconds = timed_tune(decomposition(n, [1.0, 1.0]), model, ts[:500], loss)
+    learned = tuned.filter.gain.bandwidth
+    report(f"Learned per axis from (1, 1), in {seconds} s", show(learned), tuned.filter)
+    report("The same without its inflation", show(learned), decomposition(n, learned))
+
+
+CASES = {case.__name__: case for case in (lorenz, cubic, quadratic, scales)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
+    cases = parser.parse_args().cases or list(CASES)
+    if unknown := set(cases) - set(CASES):
+        parser.error(f"unknown case: {', '.join(sorted(unknown))}")
+    for case in cases:
+        CASES[case]()
