@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Int
-from tqdm.auto import tqdm
 
 from .._filters.base import FILTER_SALT, AbstractFilter, require_filter
 from .._model.audit import audited
@@ -23,6 +22,7 @@ from .._numerics.moments import rms_error
 from .._numerics.random import key_words
 from .checkpoint import Chunk, Folder, identity
 from .devices import across_devices, in_parallel, lanes
+from .progress import progress_bar
 from .run import estimate
 from .simulate import TRUTH_SALT, Simulation, draw
 from .study import Comparison, Study
@@ -68,10 +68,7 @@ def monte_carlo(
     pending = np.setdiff1d(np.arange(n_runs), finished).astype(np.int32)
 
     shared = filter, model, record, key, metrics
-    hidden = not progress or jax.process_index() > 0
-    with tqdm(
-        total=n_runs, initial=n_runs - len(pending), unit="run", disable=hidden, leave=False
-    ) as bar:
+    with progress_bar(progress, total=n_runs, initial=n_runs - len(pending), unit="run") as bar:
         for chunk in _compute(shared, pending, chunk_size):
             if folder:
                 folder.save(chunk)

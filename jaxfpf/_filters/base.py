@@ -185,6 +185,10 @@ def report(
     """For a posterior whose covariance is factor · factorᵀ."""
     observation = innovation.observation
     cov = matmul(factor, factor.T)
+    # A variance that underflows must take its covariances with it, or the matrix is indefinite.
+    precision = np.finfo(cov.dtype)
+    vanished = jnp.diagonal(cov) < float(precision.tiny / precision.eps)
+    cov = jnp.where(vanished[:, None] | vanished[None], 0, cov)
 
     def in_user_units(values: Array) -> Array:
         return jnp.where(observation.present, values * observation.duration, jnp.nan)

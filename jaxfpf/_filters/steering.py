@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._gains.base import AbstractGain
+from .._gains.base import AbstractGain, Field
 from .._model.observation import Observation
 from .._numerics import limits
 from .._numerics.fusion import hold
@@ -26,9 +26,10 @@ def stiffness(gain: AbstractGain, whitened: Float[Array, "m N"]) -> Float[Array,
     if len(whitened) == 1 or not gain._coupled:
         return jnp.max(variances)
     short = whitened if whitened.shape[0] <= whitened.shape[1] else whitened.T
-    gram = matmul(short, short.T)
-    # tr S²/tr S is exact if S has one or only equal eigenvalues. The order keeps it in range.
-    return jnp.maximum(jnp.max(variances), jnp.sum(gram * safe_inverse(jnp.sum(variances)) * gram))
+    # √(tr S⁴/tr S²) is exact if S has one or only equal eigenvalues in any sensor order.
+    trace = jnp.sum(variances)
+    unit = matmul(short, short.T) * safe_inverse(trace)
+    return trace * norm(matmul(unit, unit)) * safe_inverse(norm(unit))
 
 
 def _cap(gain: AbstractGain, move: Array, radius: Array) -> tuple[Array, Array]:
@@ -62,17 +63,19 @@ def feed_back(
     common, own = r[:, None], y * n**0.5
     second = common - 5 / 16 * own
     pull = common - own / 2 - times_s(common - 3 / 8 * own - times_s(second))
-    weights = observation.weigh(pull)
+    weights = hold(observation.weigh(pull))
 
     deviations = centre(particles)[1]
     expected = matmul(deviations, matmul(y.T, r)) / n**0.5
     radius = spread(deviations) + 2 * jnp.abs(expected)
 
-    field = gain._field(observation.h, particles)
-    move, derivative = jax.linearize(lambda x: field(x, weights), particles)
-    move, first = _cap(gain, move, radius)
-    move, again = _cap(gain, move + _wong_zakai(derivative, move), radius)
-    return particles + move, jnp.sum(first | again, dtype=jnp.int32)
+    def step(field: Field) -> tuple[Array, Array]:
+        move, derivative = jax.linearize(lambda x: field(x, weights), particles)
+        move, first = _cap(gain, move, radius)
+        move, again = _cap(gain, move + _wong_zakai(derivative, move), radius)
+        return particles + move, jnp.sum(first | again, dtype=jnp.int32)
+
+    return gain._steer(observation.h, particles, weights, step)
 
 
 def _wong_zakai(derivative: Any, move: Float[Array, "d N"]) -> Float[Array, "d N"]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -33,6 +33,16 @@ class AbstractGain(eqx.Module):
     def _for_steering(self) -> "AbstractGain":
         """The gain as a filter uses it, which may trade exactness for less sampling error."""
         return self
+
+    def _steer(
+        self,
+        h: Callable[[Array], Array],
+        particles: Float[Array, "d N"],
+        weights: Float[Array, "m N"],
+        move: Callable[[Field], Any],
+    ) -> Any:
+        """move(K), for a filter that will apply K to `weights`."""
+        return move(self._field(h, particles))
 
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]

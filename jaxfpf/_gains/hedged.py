@@ -1,9 +1,11 @@
 """Leaning on the constant gain for as long as the ensemble looks Gaussian."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model.observation import Observation
@@ -33,18 +35,43 @@ class Hedged(AbstractGain):
         own, constant = (g._field(h, particles, anywhere) for g in (self.gain, ConstantGain()))
 
         def blend(points: Array, weights: Array) -> Array:
-            # A missing sensor has no weight, and no say.
-            share, base = _share(found, jnp.any(weights != 0, 1)), hold(constant(points, weights))
+            share, base = _share(found, _weighted(weights)), hold(constant(points, weights))
             return base + share * (own(points, weights) - base)
 
         return blend
+
+    def _steer(
+        self,
+        h: Callable[[Array], Array],
+        particles: Float[Array, "d N"],
+        weights: Float[Array, "m N"],
+        move: Callable[[Field], Any],
+    ) -> Any:
+        """While α = 0, a single run skips the sums over pairs."""
+        share = _share(evidence(particles, jax.vmap(h, 1, 1)(particles)), _weighted(weights))
+        base = hold(ConstantGain()._field(h, particles)(particles, weights))
+
+        def blended() -> Any:
+            own = self.gain._field(h, particles)
+            return move(lambda points, _: base + share * (own(points, weights) - base))
+
+        return lax.cond(share > 0, blended, lambda: move(lambda points, _: base))
 
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]
     ) -> Float[Array, "d N"]:
         share = _share(evidence(particles, observation.values(particles)), observation.present)
         base = ConstantGain()._flow(observation, particles)
-        return base + share * (self.gain._flow(observation, particles) - base)
+        return lax.cond(
+            share > 0,
+            lambda: base + share * (self.gain._flow(observation, particles) - base),
+            lambda: base,
+        )
+
+
+def _weighted(weights: Float[Array, "m n"]) -> Bool[Array, " m"]:
+    """A missing sensor has no weight, and no say."""
+    return jnp.any(weights != 0, 1)
 
 
 def _share(found: Float[Array, " m"], present: Bool[Array, " m"]) -> Float[Array, ""]:
@@ -65,7 +92,8 @@ def evidence(particles: Float[Array, "d N"], values: Float[Array, "m N"]) -> Flo
     q = hold(q * safe_inverse(spread(q))[:, None])
     tests = hold(jnp.concatenate([q, q * q - 1]) / n)
     if d * d <= n:
-        squares = jnp.sum(matmul(tests, (z[:, None] * z[None]).reshape(-1, n).T) ** 2, 1)
+        products = hold((z[:, None] * z[None]).reshape(-1, n).T)
+        squares = jnp.sum(matmul(tests, products) ** 2, 1)
     else:
         squares = jnp.sum(matmul(tests, matmul(z.T, z) ** 2) * tests, 1)
     third, raw = jnp.split(squares, 2)

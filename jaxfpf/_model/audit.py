@@ -12,6 +12,7 @@ from .._numerics import arguments
 from . import covariance
 from .dynamics import SDE, Transition
 from .faults import Fault, Status, raise_for
+from .functions import require_indices_in_range, vector
 from .model import Model
 from .rows import Record, Rows, row_at
 
@@ -30,6 +31,12 @@ def audit(model: Model, rows: Rows, status: Status) -> Status:
     rows = lax.optimization_barrier(rows)
     mean, first = model.prior.mean, row_at(rows, 0)
     size = model.sensor._size(first.t, mean, first.u)
+    jax.eval_shape(lambda: answers(model, first.t, first.u))
+    for part in (model.dynamics, model.sensor):
+        for name in ("drift", "diffusion", "step", "h", "cov"):
+            if callable(f := getattr(part, name, None)):
+                args = (first.t, first.u) if name == "cov" else (first.t, mean, first.u)
+                require_indices_in_range(f, name, *args)
     if rows.y is not None and rows.y.shape[1] != size:
         raise ValueError(
             f"`ys` has shape {rows.y.shape}, but `h` returns {size} value(s), so it must have "
@@ -93,10 +100,10 @@ def answers(model: Model, t: Array, u: Any) -> Float[Array, " n"]:
     x = model.prior.mean + jnp.linspace(0.3, 0.7, model._dim, dtype=model._dtype)
     values = [sensor._bind(t, u)(x), sensor._cov(t, x, u)]
     if isinstance(dynamics, SDE):
-        values += [dynamics.drift(t, x, u), dynamics._factor(t, x, u)]
+        values += [vector(dynamics.drift, "drift", t, x, u, len(x)), dynamics._factor(t, x, u)]
     else:
-        values += [dynamics.step(t, x, u), dynamics._cov(t, x, u)]
-    flat = jnp.concatenate([jnp.ravel(jnp.asarray(value)) for value in values])
+        values += [vector(dynamics.step, "step", t, x, u, len(x)), dynamics._cov(t, x, u)]
+    flat = jnp.concatenate([value.ravel() for value in values])
     return jnp.nan_to_num(flat, nan=jnp.pi)
 
 

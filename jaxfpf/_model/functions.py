@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
 
@@ -47,6 +48,20 @@ def evaluate(f: Any, name: str, dtype: Any, *args: Any) -> Array:
     if value is None:
         raise TypeError(f"`{name}` returned None; it must return an array.")
     return jnp.asarray(value).astype(dtype)
+
+
+def require_indices_in_range(f: Any, name: str, *args: Any) -> None:
+    """JAX reads x[3] of a shorter x as its last entry, without a word."""
+    for equation in jax.make_jaxpr(lambda: f(*args))().eqns:
+        if equation.primitive.name == "dynamic_slice":
+            array, *starts = equation.invars
+            sizes = zip(starts, equation.params["slice_sizes"], array.aval.shape, strict=True)
+            for start, size, length in sizes:
+                if isinstance(start, Literal) and start.val + size > length:
+                    raise ValueError(
+                        f"`{name}` reads entry {start.val} of an array of length {length}. "
+                        "Check it against the lengths of the prior's mean and of `inputs`."
+                    )
 
 
 def vector(
