@@ -1,0 +1,115 @@
+import json
+import re
+import shutil
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+
+import jaxfpf as fpf
+from jaxfpf._drivers.monte_carlo import batch
+from jaxfpf._model.rows import read
+
+KEY, TS = jr.key(0), 0.1 * np.arange(1, 21)
+MODEL, ENKF = fpf.problems.linear(), fpf.EnsembleKalmanFilter(10)
+
+
+def study(filter=ENKF, model=MODEL, **options):
+    options = dict(n_runs=10, key=KEY, chunk_size=4, progress=False) | options
+    return fpf.monte_carlo(filter, model, TS, **options)
+
+
+def test_a_run_depends_on_the_key_and_its_number_alone():
+    found = study()
+    np.testing.assert_allclose(study(n_runs=7, chunk_size=None).rmse, found.rmse[:7], rtol=1e-10)
+    truth = fpf.simulate(MODEL, TS, key=jr.fold_in(KEY, 9))
+    estimate = fpf.run(ENKF, MODEL, TS, truth.ys, key=jr.fold_in(KEY, 9))
+    assert found.rmse[9] == pytest.approx(fpf.metrics.rmse(estimate.mean, truth.xs))
+    assert list(found.to_pandas()) == ["rmse", "ok", "failed_step"]
+
+
+def test_a_comparison_shares_its_data_and_the_kalman_filter_is_calibrated():
+    metrics = {
+        "data": lambda estimate, truth: truth.ys.sum(),
+        "variance": lambda estimate, truth: jnp.trace(estimate.cov.mean(0)),
+    }
+    filters = {"EKF": fpf.ExtendedKalmanFilter(), "EnKF": ENKF}
+    table = fpf.compare(filters, MODEL, TS, n_runs=1000, key=KEY, metrics=metrics, progress=False)
+    exact = table["EKF"]
+    np.testing.assert_allclose(exact.scores["data"], table["EnKF"].scores["data"], atol=1e-12)
+    assert abs(exact.armse - exact.scores["variance"].mean() ** 0.5) < 4 * exact.armse_se
+    groups = np.sqrt(np.mean(exact.rmse.reshape(50, 20) ** 2, 1))
+    assert exact.armse_se == pytest.approx(groups.std(ddof=1) / 50**0.5, rel=4 / 100**0.5)
+    assert table.to_pandas().loc["EKF", "armse"] == exact.armse and "EnKF" in repr(table)
+
+
+def test_failed_runs_are_flagged_counted_and_announced():
+    dynamics = fpf.Transition(lambda t, x, u: jnp.sqrt(x), 0)
+    model = fpf.Model(fpf.Gaussian(1, 1), dynamics, fpf.DiscreteSensor(lambda t, x, u: x, 1e-4))
+    with pytest.warns(RuntimeWarning, match="of 40 runs failed.*non-finite at step 1"):
+        found = study(fpf.ExtendedKalmanFilter(), model, n_runs=40)
+    assert 0 < found.n_failed < 40 and np.isfinite(found.armse) and "runs failed" in repr(found)
+    np.testing.assert_array_equal(np.isnan(found.rmse), ~found.ok)
+
+
+def test_a_checkpoint_computes_only_what_it_lacks(tmp_path):
+    whole = study(checkpoint=tmp_path)
+    (tmp_path / "runs-000000004.npz").unlink()
+    (tmp_path / "runs-000000004.77.partial").write_bytes(b"cut short")
+    kept = (tmp_path / "runs-000000000.npz").stat().st_mtime_ns
+    np.testing.assert_array_equal(study(checkpoint=tmp_path).rmse, whole.rmse)
+    assert (tmp_path / "runs-000000000.npz").stat().st_mtime_ns == kept
+    np.testing.assert_array_equal(study(checkpoint=tmp_path, n_runs=5).rmse, whole.rmse[:5])
+    np.testing.assert_allclose(study(checkpoint=tmp_path, n_runs=14).rmse, study(n_runs=14).rmse)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (dict(key=jr.key(1)), "key"),
+        (dict(filter=fpf.EnsembleKalmanFilter(11)), "filter.n_particles"),
+        (dict(t0=-1.0), "ts"),
+        (
+            dict(
+                model=eqx.tree_at(
+                    lambda m: m.dynamics, MODEL, fpf.SDE(lambda t, x, u: -x, [0, 1], 0.1)
+                )
+            ),
+            "functions",
+        ),
+    ],
+)
+def test_a_checkpoint_refuses_another_study(tmp_path, change, message):
+    study(checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=f"another study.*{message}"):
+        study(checkpoint=tmp_path, **change)
+
+
+def test_format_1_still_opens(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored" / "study-1", tmp_path / "study")
+    stored = np.load(folder / "runs-000000000.npz")["rmse"]
+    np.testing.assert_array_equal(study(checkpoint=folder, n_runs=6).rmse[:4], stored)
+    (folder / "study.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="format 2, from a later jaxfpf"):
+        study(checkpoint=folder)
+
+
+@pytest.mark.parametrize(
+    "model", [fpf.problems.lorenz(), fpf.problems.ship()], ids=["continuous", "sampled"]
+)
+def test_a_run_and_a_batch_lower_for_cuda_without_a_host_callback(model):
+    filter, ys = fpf.FeedbackParticleFilter(20), np.zeros((20, 1))
+    record = read(model, TS, None, None, None)
+    programs = [
+        (lambda ys: fpf.run(filter, model, TS, ys, key=KEY, throw=False).cov, ys),
+        (lambda runs: batch(filter, model, record, KEY, {}, runs), np.arange(4)),
+    ]
+    for program, argument in programs:
+        text = jax.export.export(jax.jit(program), platforms=["cuda"])(argument).mlir_module()
+        assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)

@@ -1,0 +1,107 @@
+"""`init` and `step`, storage, and invariances that need a state."""
+
+import io
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxfpf as fpf
+from tests.linear import Case
+
+KEY = jr.key(1)
+STORED = Path(__file__).parents[1] / "stored"
+FILTERS = {
+    "ekf": fpf.ExtendedKalmanFilter(),
+    "fpf": fpf.FeedbackParticleFilter(12, fpf.ChordGain(0.5), inflation=1.01),
+    "enkf": fpf.EnsembleKalmanFilter(12, inflation=1.01),
+    "bootstrap": fpf.BootstrapParticleFilter(12, regularization=1.0),
+}
+every_filter = pytest.mark.parametrize("name", FILTERS)
+
+
+def steps(filter, model, state, *columns):
+    estimates = []
+    for row in zip(*columns, strict=True):
+        state, estimate = filter.step(model, state, *row)
+        estimates.append(estimate)
+    return state, estimates
+
+
+@every_filter
+def test_steps_equal_a_run_also_across_saving(name):
+    filter, case = FILTERS[name], Case(continuous=name in ("fpf", "bootstrap"))
+    model, ys = case.model(), case.simulate()
+    ys[3, 0] = np.nan
+    ts = pd.date_range("2024-01-01", periods=len(ys) + 1, freq="100ms", tz="UTC")
+    t0, ts = ts[0], ts[1:]
+    whole = case.run(filter, ys, ts=ts, t0=t0)
+
+    fresh = filter.init(model, t0, key=KEY)
+    state, first = steps(filter, model, fresh, ts[:20], ys[:20], case.inputs[:20])
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, (filter, model, state))
+    file.seek(0)
+    blank = jax.tree.map(
+        lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, (filter, model, fresh)
+    )
+    loaded = eqx.tree_deserialise_leaves(file, blank)
+    _, second = steps(*loaded, ts[20:], ys[20:], case.inputs[20:])
+
+    np.testing.assert_allclose([e.mean for e in first + second], whole.mean, atol=1e-9)
+    np.testing.assert_allclose([e.cov for e in first + second], whole.cov, atol=1e-9)
+    assert sum(e.log_likelihood for e in first + second) == pytest.approx(whole.log_likelihood)
+    assert "Estimate of 2 state(s) at 1 time(s)" in repr(second[-1])
+
+
+def test_a_run_goes_on_from_its_state():
+    filter, case = FILTERS["enkf"], Case(continuous=True)
+    ys = case.simulate()
+    first = case.run(filter, ys[:20], ts=case.ts[:20], inputs=case.inputs[:20])
+    rest = dict(ts=case.ts[20:], inputs=case.inputs[20:], key=None, state=first.state)
+    np.testing.assert_allclose(
+        case.run(filter, ys[20:], **rest).mean, case.run(filter, ys).mean[20:], atol=1e-9
+    )
+    with pytest.raises(ValueError, match="filter and model that made it"):
+        case.run(fpf.EnsembleKalmanFilter(13), ys[20:], **rest)
+    with pytest.raises(ValueError, match="goes backwards in row 0"):
+        case.run(filter, ys[20:], **rest | dict(ts=case.ts[:20]))
+
+
+@every_filter
+def test_format_1_still_opens(name):
+    """The files hold (filter, model, state) after 20 rows, then that state's mean."""
+    filter, case = FILTERS[name], Case(continuous=name in ("fpf", "bootstrap"))
+    model = case.model()
+    like = filter, model, filter.init(model, 0.0, key=jr.key(9)), jnp.zeros(2)
+    with (STORED / f"{name}-1.eqx").open("rb") as file:
+        stored_filter, stored_model, state, mean = eqx.tree_deserialise_leaves(file, like)
+        assert not file.read()
+    assert eqx.tree_equal((stored_filter, stored_model), (filter, model))
+    _, estimate = filter.step(model, state, 2.0 + 1e-12, [np.nan, np.nan], case.inputs[0])
+    np.testing.assert_allclose(estimate.mean, mean, atol=0.3 if name == "bootstrap" else 1e-5)
+
+    later = eqx.tree_at(lambda s: jax.tree.leaves(s)[0], state, jnp.int32(2))
+    with pytest.raises(ValueError, match="format 2, from a later jaxfpf"):
+        filter.step(model, later, 2.1, [0, 0], case.inputs[0])
+
+
+def test_a_step_names_its_row_when_it_refuses():
+    filter, case = FILTERS["ekf"], Case(continuous=False)
+    model, u = case.model(), case.inputs[0]
+    state, _ = steps(
+        filter, model, filter.init(model, 0.0, key=KEY), [1.0, 2.0], np.ones((2, 2)), [u, u]
+    )
+    with pytest.raises(ValueError, match="goes backwards in row 2"):
+        filter.step(model, state, 1.5, [0, 0], u)
+    with pytest.raises(ValueError, match="infinite in row 2"):
+        filter.step(model, state, 3.0, [np.inf, 0], u)
+    with pytest.raises(ValueError, match="both be dates or both be numbers"):
+        filter.step(model, state, np.datetime64("2024-01-01"), [0, 0], u)
+    _, estimate = filter.step(model, state, 1.5, [0, 0], u, throw=False)
+    assert not estimate.ok and estimate.failed_step == 2 and np.isnan(estimate.mean).all()

@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+from jax.extend.random import threefry_2x32
+
+from jaxfpf._numerics import linalg, random, special
+from jaxfpf._numerics.loops import while_loop
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(np.float32, 3e-5), (np.float64, 1e-10)])
+@pytest.mark.parametrize("d", [1, 2, 3, 8, 9, 100])
+def test_the_radial_profile_and_its_slope(d, dtype, tolerance):
+    z = np.r_[0, np.geomspace(1e-6, 1.2 * d + 30, 200)].astype(dtype)
+    scale = np.minimum(z, 40 + z / 4)
+
+    def exact(a):
+        return (
+            scipy.special.hyp1f1(a, a + 1, -z.astype(float)) / (2 * a) * np.exp(scale, dtype=float)
+        )
+
+    profile = lambda z: special.gaussian_and_radial(d, z, jnp.asarray(scale))[1]  # noqa: E731
+    value, slope = jax.jit(lambda z: jax.jvp(profile, (z,), (jnp.ones_like(z),)))(z)
+    tolerance *= max(1, d / 10)
+    np.testing.assert_allclose(value, exact(d / 2), rtol=tolerance, atol=1e-20)
+    np.testing.assert_allclose(slope, -exact(d / 2 + 1), rtol=tolerance, atol=1e-20)
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(np.float32, 3e-6), (np.float64, 1e-12)])
+def test_mills_ratio(dtype, tolerance):
+    z = np.r_[0, np.geomspace(1e-3, 1e3, 200)]
+    exact = np.sqrt(np.pi / 2) * scipy.special.erfcx(z / 2**0.5)
+    np.testing.assert_allclose(special.mills_ratio(jnp.asarray(z, dtype)), exact, rtol=tolerance)
+
+
+def test_the_generator_is_threefry():
+    key, counts = jnp.array([7, 11], jnp.uint32), jnp.arange(20, dtype=jnp.uint32)
+    found = random.threefry((key[0], key[1]), counts[:10], counts[10:])
+    np.testing.assert_array_equal(jnp.concatenate(found), threefry_2x32(key, counts))
+
+
+def test_draws_are_normal_and_unrelated():
+    n, words = 100_000, random.key_words(jax.random.key(0), 1)
+    draws = [
+        part
+        for row, purpose, piece in [(0, 1, 0), (1, 1, 0), (0, 2, 0), (0, 1, 1)]
+        for part in random.Stream(words, jnp.int32(row)).normal_pair(
+            random.Purpose(purpose), (n,), float, piece
+        )
+    ]
+    assert scipy.stats.kstest(draws[0], "norm").pvalue > 1e-3
+    assert np.abs(np.array(draws) @ np.array(draws).T / n - np.eye(8)).max() < 4 * (2 / n) ** 0.5
+
+
+@pytest.mark.parametrize("d", [3, 7])
+def test_roots_of_singular_matrices(d):
+    a = np.random.default_rng(0).normal(size=(d, 2)) * np.geomspace(1e-3, 1e3, d)[:, None]
+    a[0] = 0
+    for root_of in (lambda a: linalg.lower_root(a, 1e-8)[0], lambda a: linalg.cholesky(a @ a.T)):
+        root = jax.jit(root_of)(a)
+        np.testing.assert_allclose(root @ root.T, a @ a.T, rtol=1e-9)
+        assert not np.triu(root, 1).any()
+        assert np.isfinite(jax.jit(jax.jacrev(root_of))(a)).all()
+
+
+def test_a_loop_of_any_length_has_the_gradient_of_its_closed_form():
+    def power(rate, n):
+        body = lambda c: ((c[0] + 1, c[1] * rate), True)  # noqa: E731
+        return while_loop(lambda c: c[0] < n, body, (0, 2.0))[1]
+
+    lengths = np.array([0, 1, 25, 26, 27, 5000])
+    found = jax.jit(jax.vmap(jax.grad(power), (None, 0)))(1.001, lengths)
+    np.testing.assert_allclose(found, 2 * lengths * 1.001 ** (lengths - 1.0))
+
+
+def test_a_rejected_iteration_passes_no_gradient():
+    def square_once(x):
+        def body(carry):
+            k, value = carry
+            return (k + 1, value**2 * jnp.where(k == 0, jnp.inf, 1) * x), k == 1
+
+        return while_loop(lambda c: c[0] < 2, body, (0, x))[1]
+
+    assert jax.grad(square_once)(2.0) == 12
