@@ -1,0 +1,90 @@
+"""What the benchmarks share: tables, timing and the choice of cases."""
+
+import argparse
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+import jaxfpf as fpf
+from jaxfpf._drivers.devices import lanes
+
+KEY = jax.random.key(0)
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in [header, ["---"] * len(header)]:
+        print(f"| {' | '.join(row)} |")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def mean_of(values, digits=3):
+    """Mean ± standard error."""
+    values = np.asarray(values, float)
+    return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / len(values) ** 0.5:.{digits}f}"
+
+
+def root_mean_of(squares, digits=3):
+    """√mean ± standard error. Failed runs, which are NaN, are counted beside it."""
+    squares = np.asarray(squares, float)
+    good = squares[np.isfinite(squares)]
+    root, failed = np.sqrt(good.mean()), len(squares) - len(good)
+    error = good.std(ddof=1) / len(good) ** 0.5 / (2 * root)
+    return f"{root:.{digits}f} ± {error:.{digits}f}" + (f" ({failed} failed)" if failed else "")
+
+
+def steps(step, end):
+    return step * np.arange(1, round(end / step) + 1)
+
+
+def study(filter, model, ts, n_runs, **metrics):
+    return fpf.monte_carlo(
+        filter, model, ts, n_runs=n_runs, key=KEY, t0=0.0, metrics=metrics, progress=False
+    )
+
+
+def particle_mean(estimate, f):
+    """The posterior mean of f(x), or for the EKF f of the mean."""
+    if estimate.particles is None:
+        return f(estimate.mean)
+    values = f(estimate.particles)
+    return (
+        values.mean(1)
+        if estimate.weights is None
+        else (estimate.weights[..., None] * values).sum(1)
+    )
+
+
+def filter_each(filter, model, ts, records):
+    """The means for each record of observations, and the median seconds that one took."""
+
+    def means(ys, key):
+        return fpf.run(filter, model, ts, ys, key=key, throw=False).mean
+
+    compiled = jax.jit(means).lower(records[0], KEY).compile()
+
+    def timed(ys, key):
+        start = time.perf_counter()
+        return np.asarray(compiled(ys, key)), time.perf_counter() - start
+
+    with ThreadPoolExecutor(lanes()) as pool:
+        found, seconds = zip(
+            *pool.map(timed, records, jax.random.split(KEY, len(records))), strict=True
+        )
+    return np.stack(found), np.median(seconds)
+
+
+def main(description, cases, *positional):
+    """Run the cases named on the command line, or all of them."""
+    parser = argparse.ArgumentParser(description=description)
+    for name in positional:
+        parser.add_argument(name)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(cases):
+        parser.error(f"no case named {unknown.pop()}")
+    for name in options.cases or cases:
+        cases[name](*(getattr(options, argument) for argument in positional))
