@@ -49,9 +49,7 @@ def lorenz63():
     return [
         enkf(100, 1.01, "0.56"),
         enkf(10, 1.1, "0.60 (with rotations)", square_root=True),
-        # DAPPER's settings lose the truth in some runs; the wider kernel had the best mean.
-        bootstrap(100, 0.3, 2.4, "0.38"),
-        bootstrap(100, 0.3, 4.0, "0.38"),
+        bootstrap(100, 0.3, 3.0, "0.38"),
         Entry("FPF, default", fpf.FeedbackParticleFilter(100)),
         Entry("FPF, GalerkinGain", galerkin, "degree 4, inflation 1.03"),
     ]
