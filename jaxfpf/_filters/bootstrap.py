@@ -86,6 +86,8 @@ class BootstrapParticleFilter(AbstractFilter):
         if self.regularization is not None:
             root = whiten(_moments(particles, log_weights)[1] * n**0.5)[0]
             width = self.regularization * silverman(*particles.shape) ** 0.5
+            # Few effective particles understate the covariance, most when jitter is needed most.
+            width *= lax.rsqrt(jnp.maximum(1 - 1 / _effective_size(log_weights), 1e-6))
             jitter = matmul(root, stream.normal(Purpose.JITTER, particles.shape, particles.dtype))
             copy = jnp.diff(parents, prepend=-1) == 0
             children = children + jnp.where(copy[None], width * jitter, 0)

@@ -19,16 +19,24 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
 
     With `square_root`, the deviations are contracted by the symmetric transform instead, and no
     noise is drawn. Before each update, deviations from the mean are multiplied by `inflation`.
+    With `rotate`, the members are mixed at random after it, keeping their mean and covariance.
     """
 
     n_particles: int = eqx.field(static=True)
     inflation: Float[Array, ""]
     square_root: bool = eqx.field(static=True)
+    rotate: bool = eqx.field(static=True)
 
-    def __init__(self, n_particles: Any, inflation: Any = 1.0, square_root: bool = False):
+    def __init__(
+        self,
+        n_particles: Any,
+        inflation: Any = 1.0,
+        square_root: bool = False,
+        rotate: bool = False,
+    ):
         self.n_particles = arguments.count(n_particles, "n_particles", least=2)
         self.inflation = arguments.bounded(inflation, "inflation", 0)
-        self.square_root = bool(square_root)
+        self.square_root, self.rotate = bool(square_root), bool(rotate)
 
     def _update(
         self, gap: Gap, prior: Forecast, innovation: Innovation, stream: Stream

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._model.model import Model
 from .._model.observation import Observation
 from .._model.prediction import Gap, Piece, ensemble_error, move_ensemble
 from .._numerics import angles
+from .._numerics.linalg import matmul
 from .._numerics.moments import centre, whiten
 from .._numerics.random import Purpose, Stream
 from .base import AbstractFilter, report
@@ -52,9 +54,22 @@ def square_root_update(
     return (mean + shift)[:, None] + innovation.contract(deviations)
 
 
+def _rotated(deviations: Float[Array, "d N"], stream: Stream) -> Float[Array, "d N"]:
+    """The members mixed by a random rotation, which keeps their mean and covariance."""
+    d, n = deviations.shape
+    if n > d:
+        factor = whiten(deviations)[0]
+    else:
+        basis = scipy.linalg.helmert(n).T / n**0.5
+        factor = matmul(deviations, jnp.asarray(basis, deviations.dtype))
+    noise = stream.normal(Purpose.JITTER, (factor.shape[1], n), deviations.dtype)
+    return matmul(factor, whiten(centre(noise)[1])[1])
+
+
 class AbstractEnsembleFilter(AbstractFilter):
     n_particles: eqx.AbstractVar[int]
     inflation: eqx.AbstractVar[Array]
+    rotate: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
     def _update(
@@ -84,6 +99,9 @@ class AbstractEnsembleFilter(AbstractFilter):
 
         particles = angles.gather(particles, model.angles)
         mean, deviations = centre(particles)
+        if self.rotate:
+            mixed = mean[:, None] + _rotated(deviations, stream)
+            particles = jnp.where(observation.present.any(), mixed, particles)
         counts["ess"] = self.n_particles
         found = report(
             model, mean, deviations * scale, innovation, log_likelihood, prior.substeps, **counts

@@ -29,17 +29,26 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
 
     An increment moves them by K ∘ (dZ − (h + ĥ)/2 dt), in Stratonovich's sense. A sampled
     observation moves them along a flow in pseudo-time that carries out Bayes' rule. Before each
-    update, deviations from the mean are multiplied by `inflation`.
+    update, deviations from the mean are multiplied by `inflation`. With `rotate`, the particles
+    are mixed at random after it, keeping their mean and covariance: that stops a model without
+    process noise from growing outliers, but erases separate modes.
     """
 
     n_particles: int = eqx.field(static=True)
     gain: AbstractGain
     inflation: Float[Array, ""]
+    rotate: bool = eqx.field(static=True)
 
-    def __init__(self, n_particles: Any, gain: Any = _DEFAULT_GAIN, inflation: Any = 1.0):
+    def __init__(
+        self,
+        n_particles: Any,
+        gain: Any = _DEFAULT_GAIN,
+        inflation: Any = 1.0,
+        rotate: bool = False,
+    ):
         self.n_particles = arguments.count(n_particles, "n_particles", least=2)
         require_gain(gain)
-        self.gain = gain
+        self.gain, self.rotate = gain, bool(rotate)
         self.inflation = arguments.bounded(inflation, "inflation", 0)
 
     def _update(

@@ -15,12 +15,9 @@ from .._numerics.moments import centre, spread, whiten
 from .base import AbstractGain, Field
 from .constant import ConstantGain
 
-# Evidence averages 1 for Gaussian samples, and is mostly below this.
-_DOUBT = 1.5
-
 
 class Hedged(AbstractGain):
-    """K₀ + α (K − K₀), with K₀ the constant gain and α = max(0, 1 − (1.5/evidence)²).
+    """K₀ + α (K − K₀), with K₀ the constant gain and α = max(0, 1 − 1/evidence²).
 
     If state and sensor are jointly Gaussian, K₀ is exact and all that K adds is sampling error.
     Otherwise the evidence grows in proportion to N, and α tends to 1.
@@ -78,14 +75,15 @@ def _share(found: Float[Array, " m"], present: Bool[Array, " m"]) -> Float[Array
     mean = jnp.sum(jnp.where(present, found, 0)) / jnp.maximum(
         jnp.sum(present, dtype=found.dtype), 1
     )
-    return hold(1 - (_DOUBT / jnp.maximum(mean, _DOUBT)) ** 2)
+    return hold(1 - 1 / jnp.maximum(mean, 1) ** 2)
 
 
 def evidence(particles: Float[Array, "d N"], values: Float[Array, "m N"]) -> Float[Array, " m"]:
     """For each sensor, the cumulants κ(z, z, q) and κ(z, z, q, q) against their sampling error.
 
     z is the whitened state and q the standardised sensor. Both cumulants vanish for a Gaussian;
-    N times their squared norms then average (d + 1)(d + 2) and 2(d + 2)(d + 3).
+    N times their squared norms then average (d + 1)(d + 2) and 2(d + 2)(d + 3). The result is 1
+    about two standard deviations above that average.
     """
     d, n = particles.shape
     z, q = hold(whiten(centre(particles)[1])[1]), centre(values)[1]
@@ -100,4 +98,5 @@ def evidence(particles: Float[Array, "d N"], values: Float[Array, "m N"]) -> Flo
     slopes = matmul(q, z.T) / n
     cross = jnp.sum(matmul(slopes, z) ** 2 * tests[len(q) :], 1)
     fourth = raw - 4 * cross + 4 * jnp.sum(slopes**2, 1) ** 2
-    return n * (third + fourth / 4) / ((d + 1) * (d + 2) + (d + 2) * (d + 3) / 2)
+    average = (d + 1) * (d + 2) + (d + 2) * (d + 3) / 2
+    return n * (third + fourth / 4) / (average * (1 + 2 * (2 / (d * (d + 1))) ** 0.5))

@@ -136,6 +136,27 @@ def test_inflation_scales_the_prior_and_spares_empty_rows():
     np.testing.assert_allclose(estimate.cov.ravel(), [1, 4 / 5])
 
 
+@pytest.mark.parametrize("n", [3, 8])
+def test_rotation_moves_the_members_and_keeps_their_moments(n):
+    sensor = fpf.DiscreteSensor(lambda t, x, u: x[0], 1.0)
+    model = fpf.Model(fpf.Gaussian(np.zeros(3), 1), fpf.Transition(lambda t, x, u: x, 0), sensor)
+    plain, turned = (
+        fpf.run(
+            fpf.EnsembleKalmanFilter(n, 1.0, True, rotate),
+            model,
+            [0],
+            [1],
+            key=KEY,
+            keep_particles=True,
+        )
+        for rotate in (False, True)
+    )
+    particles = np.asarray(turned.particles[0])
+    np.testing.assert_allclose(particles.mean(0), plain.mean[0], atol=1e-12)
+    np.testing.assert_allclose(np.cov(particles.T, bias=True), plain.cov[0], atol=1e-12)
+    assert np.abs(particles - plain.particles[0]).max() > 0.1
+
+
 def test_regularisation_keeps_a_static_state_diverse():
     sensor = fpf.DiscreteSensor(lambda t, x, u: x, 1.0)
     model = fpf.Model(fpf.Gaussian(0, 100), fpf.Transition(lambda t, x, u: x, 0), sensor)
