@@ -96,23 +96,25 @@ def against_grid(name, model, n, dt, tuned_rows, scored_rows, n_runs, grid, star
     table(
         f"On {n_runs} runs of {scored_rows} rows the grid's best is {best:.4g}, at "
         f"ε = {bandwidth:.3g}. The target is {target}% above it. Only the first time compiles.",
-        *("Start", "Its score", "Learned ε", "Inflation", "Score", "Above the best"),
-        *("With ε alone", "Seconds"),
+        *("Start", "Its score", "Learned ε", "Score", "Above the best", "Seconds"),
     )
     for start in starts:
         filter = decomposition(n, start)
         tuned, seconds = timed_tune(filter, model, ts[:tuned_rows], loss)
-        learned = tuned.filter.gain.bandwidth
-        found, alone = score(tuned.filter), score(decomposition(n, learned))
+        learned, found = show(tuned.filter.gain.bandwidth), score(tuned.filter)
         row(
-            *(start, f"{score(filter):.4g}", show(learned), f"{tuned.filter.inflation:.5f}"),
-            *(f"{found:.4g}", f"{found / best - 1:+.1%}", f"{alone / best - 1:+.1%}", seconds),
+            start,
+            f"{score(filter):.4g}",
+            learned,
+            f"{found:.4g}",
+            f"{found / best - 1:+.1%}",
+            seconds,
         )
 
 
 def lorenz():
     model = fpf.problems.lorenz()
-    against_grid("Lorenz", model, 50, 0.001, 2500, 10_000, 16, (0.2, 20), (0.01, 10), 10, None)
+    against_grid("Lorenz", model, 50, 0.001, 5000, 10_000, 16, (0.2, 20), (0.01, 10), 10, None)
 
 
 def cubic():
@@ -165,7 +167,6 @@ def scales():
     tuned, seconds = timed_tune(decomposition(n, [1.0, 1.0]), model, ts[:500], loss)
     learned = tuned.filter.gain.bandwidth
     report(f"Learned per axis from (1, 1), in {seconds} s", show(learned), tuned.filter)
-    report("The same without its inflation", show(learned), decomposition(n, learned))
 
 
 CASES = {case.__name__: case for case in (lorenz, cubic, quadratic, scales)}

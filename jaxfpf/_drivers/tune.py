@@ -47,11 +47,11 @@ def tune(
     RMSE; runs then differ only in the filter's random numbers. `loss(estimate, truth)` replaces
     these: it gets results like those of `run`, with particles, and of `simulate`.
 
-    By default the filter's bandwidth, radius and inflation are learned. `learn` selects arrays or
-    whole parts instead: `lambda filter, model: (filter.gain, model.dynamics.drift)`. `optimizer`
-    is any from optax; it sees the logarithm of what is positive, and other arrays relative to
-    their starting size. `inputs` and `t0` mean what they do in `run`. An interrupt returns what
-    has been learned so far.
+    By default the filter's bandwidth, radius and inflation are learned; with a continuous sensor,
+    inflation only if there is nothing else. `learn` selects arrays or whole parts instead:
+    `lambda filter, model: (filter, model.dynamics.drift)`. `optimizer` is any from optax; it sees
+    the logarithm of what is positive, and other arrays relative to their starting size. `inputs`
+    and `t0` mean what they do in `run`. An interrupt returns what has been learned so far.
     """
     require_filter(filter)
     require_model(model)

@@ -62,7 +62,10 @@ class Descent:
         finite = np.isfinite(found)
         if not step and not finite.any():
             raise_for(Status(*status))
-            raise ValueError("`loss` is NaN or infinite on every run, so it cannot be minimised.")
+            raise ValueError(
+                "`loss` is NaN or infinite on every run. Mind that `truth.xs` is NaN where it is "
+                "unknown, which with `ys` alone is everywhere."
+            )
         mean = float(np.mean(found[finite], dtype=float)) if finite.any() else np.inf
         self.checks.append(Check(int(np.sum(~finite)), mean, step, pair))
 
@@ -77,7 +80,10 @@ class Descent:
         self.damping = adapt(self.damping, found, rows)
 
         gradients = {name: each[1:] for name, each in found.gradient.items()}
-        gradient = robust_mean(gradients, np.isfinite(found.loss[1:]))
+        # Runs on one record should agree. Among simulated ones, a large gradient is often that
+        # of a rare loss of track, which must keep its say.
+        slack = 3.0 if self.objective.record.rows.y is None else 1.0
+        gradient = robust_mean(gradients, np.isfinite(found.loss[1:]), slack)
         loss = np.mean(found.loss)
         if gradient is None or not self._move(gradient, loss, numbers):
             self.skipped += 1

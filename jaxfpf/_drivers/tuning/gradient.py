@@ -152,7 +152,7 @@ def adapt(damping: Damping, found: Sample, rows: int) -> Damping:
     usual = np.sum(found.log_lengths[1:], 1) / rows
     if exploded(damping, found, rows) or not np.isfinite(usual).any():
         return Damping(rate)
-    return Damping(rate, _BURST * np.exp(np.median(usual[np.isfinite(usual)])))
+    return Damping(rate, _BURST * float(np.exp(np.median(usual[np.isfinite(usual)]), dtype=float)))
 
 
 def exploded(damping: Damping, found: Sample, rows: int) -> bool:
@@ -160,14 +160,14 @@ def exploded(damping: Damping, found: Sample, rows: int) -> bool:
     return damping.ceiling == np.inf and (needed_rate(found, rows) - 2 * damping.rate) * rows > 1
 
 
-def robust_mean(gradients: Free | dict[str, np.ndarray], usable: np.ndarray) -> Any:
-    """The mean over runs, none longer than the median; None unless most of them are finite."""
+def robust_mean(gradients: Free | dict[str, np.ndarray], usable: np.ndarray, slack: float) -> Any:
+    """The mean over runs, none longer than `slack` medians; None unless most are finite."""
     flat = np.concatenate([np.reshape(g, (len(usable), -1)) for g in gradients.values()], 1)
     lengths = np.hypot.reduce(np.abs(flat), axis=1, dtype=float)
     kept = usable & np.isfinite(lengths)
     if 2 * kept.sum() <= len(kept):
         return None
-    lengths, limit = lengths[kept], np.median(lengths[kept])
+    lengths, limit = lengths[kept], slack * np.median(lengths[kept])
     weights = np.divide(limit, lengths, out=np.ones_like(lengths), where=lengths > limit)
     return {
         name: np.tensordot(weights / len(weights), np.asarray(g)[kept], 1).astype(g.dtype)

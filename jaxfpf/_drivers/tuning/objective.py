@@ -47,11 +47,12 @@ class Objective(eqx.Module):
             record = Record(record.rows._replace(y=ys), record.end, status, record.subdivide)
         origin = key_words(key, FILTER_SALT)
         found = estimate(*pair, record, origin, self.loss is not None, between)
+        xs = jnp.full_like(found.mean, jnp.nan) if xs is None else jnp.asarray(xs)
         truth = Simulation(record.rows.t, xs, record.rows.y, jnp.asarray(record.status.code))
         return self._score(found, truth), found, Status(found.status, found.failed_step)
 
     def _score(self, found: Estimate, truth: Simulation) -> Float[Array, ""]:
-        if self.loss is None and truth.xs is None:
+        if self.loss is None and self.xs is None and self.record.rows.y is not None:
             return -found.log_likelihood / len(found.mean)
         if self.loss is None:
             return _rmse(found.mean, truth.xs, self.source.angles)

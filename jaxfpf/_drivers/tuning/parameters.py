@@ -70,6 +70,9 @@ def select(pair: Pair, learn: Any, rows: int) -> tuple[Pair, Parameters]:
         return leaf
 
     pair = jax.tree.map_with_path(visit, pair, is_leaf=_is_none)
+    if learn is None and pair[1]._continuous and len(found) > 1:
+        # Over thousands of small steps, an inflation that suits the record ruins a longer one.
+        found.pop("filter.inflation", None)
     if not found:
         raise ValueError(
             f"There is nothing to learn: this {type(pair[0]).__name__} has no bandwidth, radius or "

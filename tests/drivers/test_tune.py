@@ -1,0 +1,199 @@
+"""`tune` as a user sees it. Most tests share one small model, and so one compilation."""
+
+import os
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import jaxfpf as fpf
+from jaxfpf._drivers.tuning import descent
+
+KEY, EKF = jax.random.key(0), fpf.ExtendedKalmanFilter()
+TS = np.arange(60.0)
+_NOISE = np.random.default_rng(0).standard_normal((2, len(TS)))
+XS = np.cumsum(_NOISE[0])
+YS = np.where(TS % 7 == 3, np.nan, XS + 2 * _NOISE[1])
+
+
+def same(t, x, u):
+    return x
+
+
+def walk(level=10.0, noise=0.3):
+    return fpf.Model(
+        fpf.Gaussian(0, 1), fpf.Transition(same, level), fpf.DiscreteSensor(same, noise)
+    )
+
+
+def variances(filter, model):
+    return model.dynamics.cov, model.sensor.cov
+
+
+def fit(model=None, **options):
+    options = dict(key=KEY, learn=variances, n_runs=2, progress=False) | options
+    return fpf.tune(EKF, model or walk(), TS, YS, **options)
+
+
+def exact_loss(level, noise):
+    """From the joint density of all the observations."""
+    seen = ~np.isnan(YS)
+    cov = 1 + level * np.minimum.outer(TS[seen], TS[seen]) + noise * np.eye(seen.sum())
+    return -scipy.stats.multivariate_normal(cov=cov).logpdf(YS[seen]) / len(TS)
+
+
+def test_finds_the_maximum_of_the_likelihood():
+    best = scipy.optimize.minimize(lambda logs: exact_loss(*np.exp(logs)), np.zeros(2))
+    tuned = fit(steps=60)
+    learned = np.array(variances(None, tuned.model))
+    np.testing.assert_allclose(learned, np.exp(best.x), rtol=0.05)
+    np.testing.assert_allclose(tuned.validation_losses[0], exact_loss(10, 0.3))
+    np.testing.assert_allclose(tuned.validation_losses.min(), exact_loss(*learned))
+    assert eqx.tree_equal(tuned.model.prior, walk().prior)
+    assert (len(tuned.losses), tuned.skipped, tuned.interrupted) == (60, 0, False)
+
+
+def test_a_stable_filter_keeps_its_exact_gradient_in_the_logarithms():
+    shifts = np.exp(1e-5 * np.eye(2))
+    start = np.array([10, 0.3])
+    slopes = [(exact_loss(*start * s) - exact_loss(*start / s)) / 2e-5 for s in shifts]
+    tuned = fit(optimizer=optax.sgd(1.0), steps=1)
+    np.testing.assert_allclose(np.log(start / variances(None, tuned.model)), slopes, rtol=1e-6)
+
+
+def test_the_result_is_never_worse_than_the_start():
+    tuned = fit(optimizer=optax.scale(1.0), steps=4)
+    assert np.all(np.diff(tuned.validation_losses) > 0)
+    assert tuned.best_step == 0 and eqx.tree_equal(tuned.model, walk())
+
+
+def test_steps_that_overflow_are_skipped_and_counted():
+    tuned = fit(optimizer=optax.scale(1e9), steps=3)
+    assert tuned.skipped == 3 and "3 skipped" in repr(tuned)
+    assert eqx.tree_equal(tuned.model, walk())
+
+
+def test_an_interrupt_returns_what_has_been_learned(monkeypatch):
+    step = descent.Descent.step
+
+    def impatient(self):
+        if len(self.losses) == 3:
+            raise KeyboardInterrupt
+        step(self)
+
+    monkeypatch.setattr(descent.Descent, "step", impatient)
+    tuned = fit(steps=100)
+    assert tuned.interrupted and list(tuned.validation_steps) == [0, 3]
+    assert exact_loss(*map(float, variances(None, tuned.model))) < exact_loss(10, 0.3)
+
+
+def test_history_and_progress(capsys):
+    tuned = fit(steps=16, progress=True)
+    assert "16/16" in capsys.readouterr().err
+    assert "model.sensor.cov" in repr(tuned) and len(repr(tuned).splitlines()) == 4
+    table = tuned.to_pandas()
+    assert list(table.index) == list(range(17))
+    np.testing.assert_array_equal(table.loss[:16], tuned.losses)
+    np.testing.assert_array_equal(table.validation_loss.dropna(), tuned.validation_losses)
+    np.testing.assert_array_equal(table.validation_loss.dropna().index, tuned.validation_steps)
+
+
+class Neural(eqx.Module):
+    net: eqx.nn.MLP
+
+    def __call__(self, t, x, u):
+        return x + self.net(x) + u
+
+
+def test_a_neural_model_learns_from_wrapped_and_partly_known_truth(float32):
+    inputs = np.sin(TS / 3)[:, None] / 4
+    xs = np.cumsum(0.3 + inputs[:, 0])
+    ys = xs + 0.3 * _NOISE[1]
+    step = Neural(eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=KEY))
+    sensor = fpf.DiscreteSensor(same, 0.09, angles=[0])
+    model = fpf.Model(fpf.Gaussian(0, 0.01), fpf.Transition(step, 0.01), sensor, angles=[0])
+    options = dict(inputs=inputs, t0=-1.0)
+
+    def error(model):
+        mean = fpf.run(EKF, model, TS, ys, key=KEY, **options).mean[::2, 0]
+        return np.sqrt(np.mean(np.angle(np.exp(1j * (mean - xs[::2]))) ** 2))
+
+    known = np.where(TS % 2, np.nan, xs)
+    tuning = dict(xs=known, learn=lambda _, m: m.dynamics.step, n_runs=2, progress=False)
+    tuned = fpf.tune(EKF, model, TS, ys, key=KEY, **options, **tuning)
+    np.testing.assert_allclose(tuned.validation_losses[0], error(model), rtol=1e-4)
+    assert error(tuned.model) < error(model) / 2
+    assert [value.dtype for value in tuned.learned.values()] == [np.float32] * 4
+
+
+_ON_DEVICES = """
+import jax, numpy as np, jaxfpf as fpf
+from jaxfpf._drivers.tuning import gradient, objective
+from tests.drivers.test_tune import KEY, TS, walk
+jax.config.update("jax_enable_x64", True)
+assert jax.device_count() == 3
+
+def tuned():
+    options = dict(key=KEY, steps=3, n_runs=4, progress=False, learn=lambda _, m: m.sensor.cov)
+    found = fpf.tune(fpf.ExtendedKalmanFilter(), walk(), TS[:10], **options)
+    return np.r_[found.losses, found.validation_losses, found.model.sensor.cov]
+
+sharded = tuned()
+jax.clear_caches()
+gradient.across_devices = objective.across_devices = lambda run, numbers: jax.vmap(run)(numbers)
+np.testing.assert_allclose(sharded, tuned(), rtol=1e-10)
+"""
+
+
+def test_several_devices_match_one():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    root = os.path.join(os.path.dirname(__file__), "..", "..")
+    subprocess.run([sys.executable, "-c", _ON_DEVICES], env=environment, cwd=root, check=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        (dict(learn=None), ValueError, "nothing to learn: this ExtendedKalmanFilter"),
+        (dict(learn=lambda m: m), TypeError, "function of the filter and the model"),
+        (dict(learn=lambda _, m: m.dynamics.step), ValueError, "equinox module"),
+        (dict(learn=lambda _, m: m.prior.mean[0]), TypeError, "whole arrays"),
+        (dict(learn=lambda _, m: m.drift), TypeError, "drift"),
+        (dict(model=walk(0.0), learn=lambda _, m: m.dynamics), ValueError, "stays zero"),
+        (dict(steps=0), ValueError, "`steps`"),
+        (dict(n_runs=1), ValueError, "`n_runs`"),
+        (dict(key=0), TypeError, "`key`"),
+        (dict(optimizer=optax.adam), TypeError, "`optimizer`"),
+        (dict(loss="rmse"), TypeError, "`loss` must be a function"),
+        (dict(loss=lambda found, truth: found.mean), TypeError, "one floating-point scalar"),
+        (dict(xs=XS[1:]), ValueError, "`xs` has shape"),
+        (dict(xs=np.c_[XS, XS]), ValueError, "1 component"),
+        (dict(xs=np.where(TS == 5, np.inf, XS)), ValueError, "infinite in row 5"),
+        (dict(xs=XS * np.nan), ValueError, "`xs` is all NaN"),
+    ],
+)
+def test_refusals(options, error, message):
+    with pytest.raises(error, match=message):
+        fit(**options)
+
+
+def test_refusals_of_data():
+    with pytest.raises(ValueError, match="needs the `ys`"):
+        fpf.tune(EKF, walk(), TS, xs=XS, key=KEY)
+    with pytest.raises(ValueError, match="`ys` is all NaN"):
+        fpf.tune(EKF, walk(), TS, YS * np.nan, key=KEY)
+    with pytest.raises(TypeError, match="outside `jit`"):
+        jax.jit(lambda key: fit(key=key))(KEY)
+
+
+def test_a_start_that_fails_on_every_run_says_why():
+    model = fpf.Model(walk().prior, fpf.Transition(lambda t, x, u: x / 0, 1.0), walk().sensor)
+    with pytest.raises(RuntimeError, match="non-finite at step"):
+        fit(model)

@@ -1,0 +1,105 @@
+"""The gradient estimator, where the plain gradient explodes."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxfpf as fpf
+from jaxfpf._drivers import tune as tuning
+from jaxfpf._drivers.tuning import gradient
+from jaxfpf._drivers.tuning.objective import Objective
+from jaxfpf._drivers.tuning.parameters import select
+from jaxfpf._model.rows import read
+
+CUBIC, TS = fpf.problems.cubic_sensor(), 0.01 * np.arange(1, 201)
+
+
+def problem(filter, model, ts, learn=None, loss=None):
+    record, words = read(model, ts, None, None, None), jnp.array([1, 2], jnp.uint32)
+    pair, parameters = select((filter, model), learn, len(ts))
+    return Objective(model, record, None, words, loss), pair, parameters, parameters.origin()
+
+
+def particle_error(estimate, truth):
+    return jnp.sqrt(jnp.mean((estimate.particles.mean(1) - truth.xs) ** 2))
+
+
+def test_a_far_too_small_bandwidth_grows_although_its_plain_gradient_explodes(monkeypatch):
+    seen, sample = [], tuning.Descent._sample
+
+    def watched(self, numbers):
+        seen.append(sample(self, numbers))
+        return seen[-1]
+
+    monkeypatch.setattr(tuning.Descent, "_sample", watched)
+    filter = fpf.FeedbackParticleFilter(30, fpf.DecompositionGain(1e-5))
+    options = dict(key=jax.random.key(0), loss=particle_error, steps=6, progress=False)
+    tuned = fpf.tune(filter, CUBIC, TS, optimizer=optax.adam(0.7), **options)
+
+    plain, *damped = (np.abs(found.gradient["filter.gain.bandwidth"][1:]) for found in seen)
+    assert np.median(plain) > 1e3 and np.median(damped) < 1
+    assert tuned.skipped == 0 and tuned.filter.gain.bandwidth > 5e-5
+    assert tuned.validation_losses[-1] < tuned.validation_losses[0]
+    assert eqx.tree_equal(tuned.model, CUBIC)
+
+
+def test_a_step_lowers_for_cuda_without_calling_the_host(float32):
+    filter = fpf.FeedbackParticleFilter(8, fpf.ConstantGain())
+    fixed = problem(filter, fpf.problems.cubic_sensor(), TS)
+
+    def step(damping):
+        return gradient.sample(*fixed, damping, jnp.arange(2), jnp.array(0))
+
+    damping = gradient.Damping(jnp.array(0.0), jnp.array(1.0))
+    text = jax.export.export(
+        jax.jit(lambda *d: tuple(step(gradient.Damping(*d)))), platforms=["cuda"]
+    )(*damping).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+
+
+def growing(factor):
+    """Unobserved, so that every perturbation grows by `factor` in each row."""
+    step, blind = lambda t, x, u: factor * x, lambda t, x, u: 0 * x
+    return fpf.Model(fpf.Gaussian(1, 1), fpf.Transition(step, 0.0), fpf.DiscreteSensor(blind, 1))
+
+
+def test_growth_is_measured_and_the_adjoint_fades_at_the_rate_given():
+    def last_mean(estimate, truth):
+        return estimate.mean[-1, 0]
+
+    ekf, rows = fpf.ExtendedKalmanFilter(), 40
+    fixed = problem(ekf, growing(1.5), np.arange(rows), lambda _, m: m.prior.mean, last_mean)
+    damping = gradient.Damping(jnp.array(0.3), jnp.array(np.inf))
+    found = gradient.sample(*fixed, damping, jnp.arange(2), jnp.array(0))
+    np.testing.assert_allclose(found.log_lengths[0, 1:-1], np.log(1.5))
+    expected = 1.5 ** (rows - 1) * np.exp(-0.3 * rows)
+    np.testing.assert_allclose(found.gradient["model.prior.mean"][1], expected)
+
+
+def test_growth_for_a_while_calls_for_fading_even_if_the_whole_run_contracts():
+    def rate(log_growth):
+        return gradient.needed_rate(gradient.Sample(None, None, log_growth[None]), len(log_growth))
+
+    calm = np.full(100, -0.5)
+    assert rate(calm) == 0 and rate(np.r_[calm, 20]) == 0
+    assert rate(np.r_[calm, 4, 4, 4, 4, 4, calm]) == 3
+
+
+def test_truths_come_from_the_original_model_and_differ_between_runs():
+    def first_state(estimate, truth):
+        return truth.xs[0, 0]
+
+    ekf = fpf.ExtendedKalmanFilter()
+    objective, *_ = problem(ekf, growing(1.0), [0, 1], lambda _, m: m.prior, first_state)
+    moved = eqx.tree_at(lambda m: m.prior.mean, objective.source, jnp.array([100.0]))
+    draws = jax.jit(jax.vmap(lambda k: objective((ekf, moved), k)[0]))(jnp.arange(400))
+    assert abs(draws.mean() - 1) < 4 / 20 and abs(draws.std() - 1) < 0.2
+
+
+def test_the_mean_over_runs_resists_outliers_and_failures():
+    runs = {"a": np.array([[3.0, 4], [3, 4], [-3e30, -4e30], [np.nan, 0], [7, 7]], np.float32)}
+    usable = np.array([True, True, True, True, False])
+    np.testing.assert_allclose(gradient.robust_mean(runs, usable, 1.0)["a"], [1, 4 / 3], rtol=1e-6)
+    assert gradient.robust_mean(runs, np.arange(5) > 1, 1.0) is None
