@@ -5,10 +5,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._hermite.polynomial import Polynomial
 from .._model.observation import Observation
 from .._numerics.arguments import require_instance
+from .._numerics.linalg import matmul
 from .._numerics.moments import centre
 
 Field = Callable[[Array, Array], Array]
@@ -47,11 +51,22 @@ class AbstractGain(eqx.Module):
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]
     ) -> Float[Array, "d N"]:
-        """The pseudo-time velocity at the particles; by default K R⁻¹(y − (h + ĥ)/2)."""
+        """The pseudo-time velocity at the particles; by default K R⁻¹(y − (h + ĥ)/2) − K[g]/2.
+
+        K[g] is the gain for g = tr(∇h Cov(x, h) R⁻¹), which is zero for a linear h. Without it,
+        re-evaluating a curved h along the flow biases the mean at every observation.
+        """
         mean, deviations = centre(observation.values(particles))
         innovations = (observation.y - mean)[:, None] - deviations / 2
         weights = observation.weigh(observation.whiten(innovations))
-        return self._field(observation.h, particles)(particles, weights)
+        h = observation.h
+        velocity = self._field(h, particles)(particles, weights)
+        if isinstance(h, Polynomial) and h._table.degree <= 1:
+            return velocity
+        scaled = observation.weigh(observation.whiten(deviations))
+        constant = matmul(scaled, centre(particles)[1].T) / particles.shape[1]
+        field = self._field(lambda x: jnp.sum(jax.jacfwd(h)(x) * constant, 1), particles)
+        return velocity - field(particles, jnp.ones_like(weights)) / 2
 
 
 def require_gain(gain: object) -> None:

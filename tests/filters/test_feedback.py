@@ -94,6 +94,16 @@ def test_it_approaches_kalman_bucy_as_n_grows(gain):
     assert abs(found.log_likelihood - likelihood) < 0.5
 
 
+def test_the_constant_gains_flow_is_unbiased_for_a_curved_sensor():
+    """Averaged over the observations, a posterior mean is the prior's."""
+    sensor = fpf.DiscreteSensor(lambda t, x, u: jnp.arctan2(x[1], x[0]), 0.1, angles=[0])
+    model = fpf.Model(fpf.Gaussian([4, 0], 1), fpf.Transition(lambda t, x, u: x, 0), sensor)
+    filter, runs = fpf.FeedbackParticleFilter(50, fpf.ConstantGain()), 1000
+    reach = {"reach": lambda estimate, truth: estimate.mean[0, 0]}
+    found = fpf.monte_carlo(filter, model, [0], n_runs=runs, key=KEY, metrics=reach, progress=False)
+    assert abs(found.scores["reach"].mean() - 4) < 4 * found.scores["reach"].std() / runs**0.5
+
+
 def test_a_gain_that_cannot_finish_its_flow_says_so():
     model = still(fpf.DiscreteSensor(fpf.Polynomial.from_function(lambda x: x, 1), 1e-8))
     filter = fpf.FeedbackParticleFilter(5, fpf.DecompositionGain(1.0))
