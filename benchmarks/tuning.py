@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import pdist
 
 import jaxfpf as fpf
 from jaxfpf._drivers.devices import in_parallel
-from jaxfpf._gains.mixture import AbstractMixtureGain
 from jaxfpf._numerics.moments import silverman
 
 SCALES = np.array([1.0, 10.0])
@@ -127,21 +127,22 @@ def quadratic():
     against_grid(name, model, 100, 0.01, 500, 1000, 32, (0.003, 1), (1,), 3, magnitude_rmse)
 
 
-class RuleOfThumb(AbstractMixtureGain):
-    """The decomposition gain, with a bandwidth taken from the ensemble at every step."""
-
-    NAMES = ("Silverman, scalar", "Silverman, per axis", "Median rule, 4 med²/log N")
-
-    number: jax.Array
-
-    def _mixture(self, particles):
-        d, n = particles.shape
-        per_axis = silverman(d, n) * particles.var(1)
-        first, second = np.triu_indices(n, 1)
-        squares = jnp.sum((particles[:, first] - particles[:, second]) ** 2, 0)
-        median = 4 * jnp.median(squares) / math.log(n)
-        rules = jnp.stack(jnp.broadcast_arrays(per_axis.mean(), per_axis, median))
-        return fpf.DecompositionGain(rules[self.number])._mixture(particles)
+def rules_of_thumb(filter, model, ts):
+    """Each rule's bandwidth, averaged over the ensembles of a few runs of `filter`."""
+    ensembles = []
+    for key in jax.random.split(jax.random.key(2), 8):
+        ys = fpf.simulate(model, ts, key=key).ys
+        ensembles.extend(
+            np.asarray(fpf.run(filter, model, ts, ys, key=key, keep_particles=True).particles)[::10]
+        )
+    n, d = ensembles[0].shape
+    per_axis = silverman(d, n) * np.var(ensembles, 1).mean(0)
+    median = np.mean([4 * np.median(pdist(each)) ** 2 / math.log(n) for each in ensembles])
+    return {
+        "Silverman, scalar": [per_axis.mean()] * d,
+        "Silverman, per axis": list(per_axis),
+        "Median rule, 4 med²/log N": [median] * d,
+    }
 
 
 def scales():
@@ -154,7 +155,7 @@ def scales():
     n, ts, loss = 50, 0.01 * np.arange(1, 1001), scaled_magnitude_rmse
     print(f"\n## Unequal scales: {n} particles, tuned on 500 rows")
     score = scorer(model, ts, loss, 32)
-    scalar, best = best_of_grid(score, lambda e: decomposition(n, [e, e]), 0.01, 20)
+    scalar, best = best_of_grid(score, lambda e: decomposition(n, [e, e]), 0.02, 2)
     table("On 32 runs of 1000 rows.", "Bandwidth", "Value", "Score", "Against the best scalar")
 
     def report(name, value, filter):
@@ -162,8 +163,8 @@ def scales():
         row(name, value, f"{found:.4g}", f"{found / best - 1:+.1%}")
 
     report("Best scalar of the grid", show(scalar), decomposition(n, [scalar, scalar]))
-    for number, name in enumerate(RuleOfThumb.NAMES):
-        report(name, "varies", fpf.FeedbackParticleFilter(n, RuleOfThumb(jnp.asarray(number))))
+    for name, value in rules_of_thumb(decomposition(n, [scalar, scalar]), model, ts).items():
+        report(name, show(value), decomposition(n, np.array(value, float)))
     tuned, seconds = timed_tune(decomposition(n, [1.0, 1.0]), model, ts[:500], loss)
     learned = tuned.filter.gain.bandwidth
     report(f"Learned per axis from (1, 1), in {seconds} s", show(learned), tuned.filter)

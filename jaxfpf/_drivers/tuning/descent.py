@@ -94,12 +94,13 @@ class Descent:
     def _sample(self, numbers: Int[np.ndarray, " runs"]) -> Sample:
         fixed = self.objective, self.start, self.parameters, self.free
         damping = Damping(*(np.asarray(part, self.start[1]._dtype) for part in self.damping))
-        probe = np.asarray(numbers[0])
+        probe = jnp.asarray(numbers[0])
         return _in_batches(lambda runs: sample(*fixed, damping, runs, probe), numbers)
 
     def _move(self, gradient: Any, loss: Any, numbers: Int[np.ndarray, " runs"]) -> bool:
         fixed = self.optimizer, self.objective, self.start, self.parameters
-        moved = _update(*fixed, self.free, self.state, gradient, np.asarray(loss), numbers)
+        batch = gradient, jnp.asarray(loss), jnp.asarray(numbers)
+        moved = _update(*fixed, self.free, self.state, *batch)
         free, state, finite = jax.device_get(moved)
         if finite:
             self.before, self.free, self.state = self.free, jax.tree.map(jnp.asarray, free), state
