@@ -67,8 +67,8 @@ def scorer(model, ts, loss, n_runs):
 
     keys = jax.random.split(jax.random.key(1), (n_runs // 8, 8))
 
-    def score(filter):
-        done = in_parallel(lambda k: batch(filter, keys[k]), range(len(keys)))
+    def score(filter, n_runs=n_runs):
+        done = in_parallel(lambda k: batch(filter, keys[k]), range(n_runs // 8))
         return float(np.sqrt(np.mean(np.square([losses for _, losses in done]))))
 
     return score
@@ -155,16 +155,21 @@ def scales():
     n, ts, loss = 50, 0.01 * np.arange(1, 1001), scaled_magnitude_rmse
     print(f"\n## Unequal scales: {n} particles, tuned on 500 rows")
     score = scorer(model, ts, loss, 32)
-    scalar, best = best_of_grid(score, lambda e: decomposition(n, [e, e]), 0.02, 2)
+    scalar, _ = best_of_grid(score, lambda e: decomposition(n, [e, e]), 0.02, 2)
     table("On 32 runs of 1000 rows.", "Bandwidth", "Value", "Score", "Against the best scalar")
 
-    def report(name, value, filter):
-        found = score(filter)
-        row(name, value, f"{found:.4g}", f"{found / best - 1:+.1%}")
+    baseline = decomposition(n, [scalar, scalar])
 
-    report("Best scalar of the grid", show(scalar), decomposition(n, [scalar, scalar]))
-    for name, value in rules_of_thumb(decomposition(n, [scalar, scalar]), model, ts).items():
-        report(name, show(value), decomposition(n, np.array(value, float)))
+    def report(name, value, filter, n_runs=32):
+        found = score(filter, n_runs)
+        row(name, value, f"{found:.4g}", f"{found / score(baseline, n_runs) - 1:+.1%}")
+
+    report("Best scalar of the grid", show(scalar), baseline)
+    for name, value in rules_of_thumb(baseline, model, ts).items():
+        # A kernel far wider than the narrow axis makes every update stiff, and a run very slow.
+        n_runs = 8 if value[0] > 10 * scalar else 32
+        filter = decomposition(n, np.array(value, float))
+        report(f"{name} ({n_runs} runs)", show(value), filter, n_runs)
     tuned, seconds = timed_tune(decomposition(n, [1.0, 1.0]), model, ts[:500], loss)
     learned = tuned.filter.gain.bandwidth
     report(f"Learned per axis from (1, 1), in {seconds} s", show(learned), tuned.filter)
