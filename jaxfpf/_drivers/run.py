@@ -15,6 +15,7 @@ from .._model.audit import audited
 from .._model.model import Model, require_model
 from .._model.rows import Record, Rows, read
 from .._numerics import arguments
+from .._numerics.loops import KEEP_RESULTS
 from .._numerics.random import key_words
 
 
@@ -80,8 +81,8 @@ def scan(
         state, report = base.advance(filter, model, between(state), row, record.subdivide)
         return state, keep(report)
 
-    # Reverse mode then stores one state a row, and none of a step's pair arrays.
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), origin, rows)
+    # Reverse mode then stores a few states a row, and none of a step's pair arrays.
+    return lax.scan(jax.checkpoint(step, prevent_cse=False, policy=KEEP_RESULTS), origin, rows)
 
 
 def estimate(

@@ -3,9 +3,7 @@
 import contextlib
 from typing import Any
 
-import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._filters.base import require_filter
 from .._model.audit import audited
@@ -14,6 +12,7 @@ from .._model.model import Model, require_model
 from .._model.rows import Record, observations, read
 from .._numerics import arguments
 from .._numerics.random import key_words
+from .progress import progress_bar
 from .tuning.descent import Descent, default_optimizer
 from .tuning.objective import Objective
 from .tuning.parameters import select
@@ -87,7 +86,7 @@ def tune(
 
 def _descend(descent: Descent, steps: int, progress: bool) -> None:
     checked = {-(-steps * k // _CHECKS) for k in range(1, _CHECKS + 1)}
-    with tqdm(total=steps, desc="tune", disable=not progress or jax.process_index() > 0) as bar:
+    with progress_bar(progress, total=steps, desc="tune") as bar:
         descent.validate()
         for step in range(1, steps + 1):
             descent.step()

@@ -15,7 +15,7 @@ from .._numerics.moments import centre
 from .._numerics.random import Stream
 from .ensemble import AbstractEnsembleFilter, Forecast, square_root_update
 from .innovation import Innovation
-from .steering import STIFF, feed_back, flow, stiffness
+from .steering import feed_back, flow
 
 _DEFAULT_GAIN = ChordGain()
 
@@ -75,8 +75,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
             pending &= ~rough
 
         # An increment too informative for one step is the same as a sampled observation.
-        stiff = stiffness(gain, innovation.whitened) > STIFF
-        particles, capped = feed_back(gain, innovation, particles, pending & ~stiff)
-        particles, also_capped, steps = flow(gain, observation, particles, pending & stiff)
+        particles, capped, stiff = feed_back(gain, innovation, particles, pending)
+        particles, also_capped, steps = flow(gain, observation, particles, stiff)
         counts = dict(capped=capped + also_capped, pseudo_steps=steps)
         return particles, innovation.gaussian_log_density(), counts

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._gains.base import AbstractGain, Field
@@ -12,7 +11,7 @@ from .._model.observation import Observation
 from .._numerics import limits
 from .._numerics.fusion import hold
 from .._numerics.linalg import matmul, norm, safe_inverse
-from .._numerics.loops import while_loop
+from .._numerics.loops import when, while_loop
 from .._numerics.moments import centre, spread
 from .innovation import Innovation
 
@@ -45,18 +44,26 @@ def feed_back(
     innovation: Innovation,
     particles: Float[Array, "d N"],
     active: Bool[Array, ""],
-) -> tuple[Float[Array, "d N"], Array]:
+) -> tuple[Float[Array, "d N"], Array, Bool[Array, ""]]:
     """x + δ + ½ δ·∇δ, with δ = K(x) R⁻¹(dZ − (h + ĥ)/2 dt); and the number of capped moves.
 
-    The derivative holds the mixture fixed, and its mean is the Wong–Zakai term Ω dt.
+    The derivative holds the mixture fixed, and its mean is the Wong–Zakai term Ω dt. If the
+    increment is too informative for one step, nothing moves and the last result is True.
     """
     observation, n = innovation.observation, particles.shape[1]
-    y, r = (jnp.where(active, x, 0) for x in (innovation.whitened, innovation.residual))
+    deviations = centre(particles)[1]
+    ratio = stiffness(gain, innovation.whitened)
+    gentle = ratio <= STIFF
+    stiff = ~gentle
+    if gain._may_starve:
+        stiff = when(stiff, lambda _: _contraction(gain, innovation, particles) > STIFF / 2, stiff)
+    y, r = (jnp.where(active & ~stiff, x, 0) for x in (innovation.whitened, innovation.residual))
+    damping = jnp.where(gentle, y, 0)
 
     def times_s(v: Array) -> Array:
         if len(y) == 1 or not gain._coupled:
-            return jnp.sum(y * y, 1, keepdims=True) * v
-        return matmul(matmul(y, y.T), v) if len(y) <= n else matmul(y, matmul(y.T, v))
+            return jnp.sum(damping * y, 1, keepdims=True) * v
+        return matmul(matmul(damping, y.T), v) if len(y) <= n else matmul(damping, matmul(y.T, v))
 
     # The series of (I + S)⁻¹ and of (I − (I + S)^(−1/2))/S. Their terms in S vanish with dt, and
     # make a finite step agree with the Kalman filter's.
@@ -65,8 +72,7 @@ def feed_back(
     pull = common - own / 2 - times_s(common - 3 / 8 * own - times_s(second))
     weights = hold(observation.weigh(pull))
 
-    deviations = centre(particles)[1]
-    expected = matmul(deviations, matmul(y.T, r)) / n**0.5
+    expected = matmul(deviations, matmul(damping.T, r)) / n**0.5
     radius = spread(deviations) + 2 * jnp.abs(expected)
 
     def step(field: Field) -> tuple[Array, Array]:
@@ -75,7 +81,18 @@ def feed_back(
         move, again = _cap(gain, move + _wong_zakai(derivative, move), radius)
         return particles + move, jnp.sum(first | again, dtype=jnp.int32)
 
-    return gain._steer(observation.h, particles, weights, step)
+    moved, capped = gain._steer(observation.h, particles, weights, step)
+    return moved, capped, active & stiff
+
+
+def _contraction(gain: AbstractGain, innovation: Innovation, particles: Array) -> Float[Array, ""]:
+    """The share of h's spread that K would remove in one step; for the Kalman gain, S."""
+    observation, y = innovation.observation, innovation.whitened
+    move = gain._field(observation.h, particles)(particles, observation.weigh(y))
+    root_n = particles.shape[1] ** 0.5
+    move = _cap(gain, move * root_n, spread(centre(particles)[1]))[0]
+    change = observation.whiten(jax.jvp(observation.values, (particles,), (move,))[1])
+    return jnp.sum(change * y) * safe_inverse(jnp.sum(y * y)) / root_n
 
 
 def _wong_zakai(derivative: Any, move: Float[Array, "d N"]) -> Float[Array, "d N"]:
@@ -94,31 +111,35 @@ def flow(
     result itself. If the steps run out, the particles become NaN.
     """
 
-    def body(carry: Any) -> Any:
-        start, remaining, capped, steps = carry
-        radius = spread(centre(start)[1])
+    # One stage an iteration, so that the gain is compiled once.
+    def stage(carry: Any) -> Any:
+        remaining, stages, start, x, trial, length, capped = carry
+        first = stages % 2 == 0
+        velocity = gain._flow(observation, x)
+        longest = STIFF / jnp.maximum(_rate(gain, observation, x, velocity), STIFF)
+        length = jnp.where(first, jnp.where(longest < remaining, longest, remaining), length)
+        common, own = centre(length * jnp.where(first, velocity, (trial + velocity) / 2))
+        own, over = _cap(gain, own, spread(centre(start)[1]))
+        x = start + (common[:, None] + own)
+        remaining = jnp.where(first, remaining, remaining - length)
+        capped += jnp.sum(over & ~first, dtype=jnp.int32)
+        return (
+            remaining,
+            stages + 1,
+            jnp.where(first, start, x),
+            x,
+            velocity,
+            length,
+            capped,
+        ), True
 
-        def stage(state: Any, first: Array) -> Any:
-            x, total, length, _ = state
-            velocity = gain._flow(observation, x)
-            rate = _rate(gain, observation, x, velocity)
-            longest = STIFF / jnp.maximum(rate, STIFF)
-            length = jnp.where(first, jnp.where(longest < remaining, longest, remaining), length)
-            total = total + velocity
-            common, own = centre(total * jnp.where(first, length, length / 2))
-            own, over = _cap(gain, own, radius)
-            return (start + (common[:, None] + own), total, length, over), None
-
-        state = start, jnp.zeros_like(start), remaining, jnp.zeros(start.shape[1], bool)
-        (x, _, length, over), _ = lax.scan(stage, state, jnp.array([True, False]))
-        return (x, remaining - length, capped + jnp.sum(over, dtype=jnp.int32), steps + 1), True
-
-    particles, remaining, capped, steps = while_loop(
-        lambda carry: (carry[1] > 0) & (carry[3] < limits.PSEUDO_STEPS),
-        body,
-        (particles, active.astype(particles.dtype), jnp.int32(0), jnp.int32(0)),
+    whole, zero = active.astype(particles.dtype), jnp.int32(0)
+    _, stages, particles, *_, capped = while_loop(
+        lambda carry: (carry[0] > 0) & (carry[1] < 2 * limits.PSEUDO_STEPS),
+        stage,
+        (whole, zero, particles, particles, particles, whole, zero),
     )
-    return jnp.where(steps < limits.PSEUDO_STEPS, particles, jnp.nan), capped, steps
+    return jnp.where(stages < 2 * limits.PSEUDO_STEPS, particles, jnp.nan), capped, stages // 2
 
 
 def _rate(gain: AbstractGain, observation: Observation, x: Array, velocity: Array) -> Array:

@@ -25,6 +25,9 @@ class AbstractGain(eqx.Module):
     _coupled: ClassVar[bool] = True
     """False if distant components are meant to be updated independently of each other."""
 
+    _may_starve: ClassVar[bool] = False
+    """True if K can be far weaker than Cov(x, h), so that its stiffness has to be measured."""
+
     @abc.abstractmethod
     def _field(
         self, h: Callable[[Array], Array], particles: Float[Array, "d N"], anywhere: bool = False

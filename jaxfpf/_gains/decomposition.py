@@ -1,6 +1,6 @@
 """Wang and Luo's gain."""
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ class DecompositionGain(AbstractMixtureGain):
     """
 
     bandwidth: Array
+
+    _may_starve: ClassVar[bool] = True
 
     def __init__(self, bandwidth: Any):
         self.bandwidth = covariance.covariance(bandwidth, "bandwidth", definite=True, stacked=True)

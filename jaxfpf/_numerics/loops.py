@@ -7,12 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool
 
 Carry = TypeVar("Carry")
 
 # Halving the distance at each slot reverses 2**25 iterations, more than any stated limit.
 _SLOTS = 26
+
+_RESULT = "loop result"
+KEEP_RESULTS = jax.checkpoint_policies.save_only_these_names(_RESULT)
+"""A policy for `jax.checkpoint` under which these loops are not run, or compiled, once more."""
 
 
 def while_loop(
@@ -64,7 +69,7 @@ def _loop(arguments: tuple[Any, Any], proceed: Any) -> Any:
 
 @_loop.def_fwd
 def _loop_forward(perturbed: Any, arguments: tuple[Any, Any], proceed: Any) -> tuple[Any, Array]:
-    return _forward(*arguments, proceed)
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _RESULT), _forward(*arguments, proceed))
 
 
 @_loop.def_bwd

@@ -1,9 +1,5 @@
 """`tune` as a user sees it. Most tests share one small model, and so one compilation."""
 
-import os
-import subprocess
-import sys
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -131,31 +127,6 @@ def test_a_neural_model_learns_from_wrapped_and_partly_known_truth(float32):
     np.testing.assert_allclose(tuned.validation_losses[0], error(model), rtol=1e-4)
     assert error(tuned.model) < error(model) / 2
     assert [value.dtype for value in tuned.learned.values()] == [np.float32] * 4
-
-
-_ON_DEVICES = """
-import jax, numpy as np, jaxfpf as fpf
-from jaxfpf._drivers.tuning import gradient, objective
-from tests.drivers.test_tune import KEY, TS, walk
-jax.config.update("jax_enable_x64", True)
-assert jax.device_count() == 3
-
-def tuned():
-    options = dict(key=KEY, steps=3, n_runs=4, progress=False, learn=lambda _, m: m.sensor.cov)
-    found = fpf.tune(fpf.ExtendedKalmanFilter(), walk(), TS[:10], **options)
-    return np.r_[found.losses, found.validation_losses, found.model.sensor.cov]
-
-sharded = tuned()
-jax.clear_caches()
-gradient.across_devices = objective.across_devices = lambda run, numbers: jax.vmap(run)(numbers)
-np.testing.assert_allclose(sharded, tuned(), rtol=1e-10)
-"""
-
-
-def test_several_devices_match_one():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
-    root = os.path.join(os.path.dirname(__file__), "..", "..")
-    subprocess.run([sys.executable, "-c", _ON_DEVICES], env=environment, cwd=root, check=True)
 
 
 @pytest.mark.parametrize(

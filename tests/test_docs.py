@@ -1,0 +1,29 @@
+"""The code in the README and the manual runs, and their links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxfpf as fpf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_exist(page, tmp_path, monkeypatch, float32):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
+    with jax.numpy_rank_promotion("allow"):
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(block, names)
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (fpf, fpf.problems, fpf.metrics, fpf.plot):
+        assert [name for name in module.__all__ if f"`{name}" not in reference] == []
