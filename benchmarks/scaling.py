@@ -1,4 +1,4 @@
-"""How time and memory scale, on Linux. Each measurement has a new process; keep the machine idle."""
+"""How time and memory scale, on Linux. Each figure has a new process; keep the machine idle."""
 
 import multiprocessing
 import os

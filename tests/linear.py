@@ -117,7 +117,7 @@ class Case:
 
 
 def standard_error(filter):
-    """Of a mean, in posterior standard deviations. The bootstrap filter keeps a tenth of its size."""
+    """Of a mean, in posterior standard deviations. A bootstrap filter counts a tenth."""
     return 5e-4 if isinstance(filter, fpf.ExtendedKalmanFilter) else N**-0.5
 
 

@@ -56,9 +56,8 @@ def by_dimension():
     header = ["d", "Printed", "Decomposition, ε = 0.01", "Default", "Optimum", "Decomposition, s"]
     table("Cubic sensor: MRE with 50 particles", header, rows)
     dimensions, times = np.array(list(seconds.items())).T
-    print(
-        f"\nTime grows as d^{slope(dimensions, times)}; from d = 20 on, d^{slope(dimensions[4:], times[4:])}."
-    )
+    whole, late = slope(dimensions, times), slope(dimensions[4:], times[4:])
+    print(f"\nTime grows as d^{whole}; from d = 20 on, as d^{late}.")
     ax = figure(1, 1, (5, 3.5))
     ax.loglog(dimensions, times, "o-", label="measured")
     ax.loglog(dimensions, times[0] * dimensions**2.88, "k--", label="the printed slope, 2.88")

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._gains.base import AbstractGain, Field
@@ -56,7 +57,11 @@ def feed_back(
     gentle = ratio <= STIFF
     stiff = ~gentle
     if gain._may_starve:
-        stiff = when(stiff, lambda _: _contraction(gain, innovation, particles) > STIFF / 2, stiff)
+        # Unless the particles change in the loop, XLA lifts this out of it and does it every row.
+        def measure(carry: Any) -> Any:
+            return _contraction(gain, innovation, carry[1]) > STIFF / 2, jnp.zeros_like(particles)
+
+        stiff = when(stiff, measure, (stiff, lax.stop_gradient(particles)))[0]
     y, r = (jnp.where(active & ~stiff, x, 0) for x in (innovation.whitened, innovation.residual))
     damping = jnp.where(gentle, y, 0)
 

@@ -62,7 +62,8 @@ _MESSAGES = {
     ),
     Fault.TIME_COARSE: (
         "`ts` is too large in row {row} for its own precision (float32 has 7 digits) to resolve "
-        "the gaps. Count time from the start, or pass NumPy float64 times or dates from outside `jit`."
+        "the gaps. Count time from the start, or pass NumPy float64 times or dates from outside "
+        "`jit`."
     ),
     Fault.TIME_KIND: (
         "`ts` (row {row}) and `t0` must both be dates or both be numbers. Convert one of them."
