@@ -16,6 +16,8 @@ import numpy as np
 
 import jaxfpf as fpf
 
+from .common import mean_of, row, table
+
 
 class Entry(NamedTuple):
     name: str
@@ -65,26 +67,20 @@ def lorenz96():
     ]
 
 
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def table(title, model, period, burn_in, entries, n_runs):
+def score_all(title, model, period, burn_in, entries, n_runs):
     ts = period * np.arange(1, 1001)
 
     def score(estimate, truth):
         errors = jnp.sqrt(jnp.mean((estimate.mean - truth.xs) ** 2, 1))
         return jnp.mean(errors[round(burn_in / period) :])
 
-    print(f"\n{title}, {n_runs} runs\n")
     columns = "Filter", "N", "Settings", "Mean ± s.e.", "Median", "Worst", "Failed", "DAPPER"
-    row(*columns)
-    row(*["---"] * len(columns))
+    table(f"{title}, {n_runs} runs", columns)
     options = dict(n_runs=n_runs, key=jr.key(0), t0=0, progress=False, metrics={"score": score})
     for name, filter, settings, listed in entries:
         study = fpf.monte_carlo(filter, model, ts, **options)
         scores = study.scores["score"][study.ok]
-        mean = f"{scores.mean():.3f} ± {scores.std(ddof=1) / len(scores) ** 0.5:.3f}"
+        mean = mean_of(scores)
         others = f"{np.median(scores):.3f}", f"{scores.max():.2f}", study.n_failed
         row(name, filter.n_particles, settings, mean, *others, listed)
 
@@ -95,8 +91,8 @@ def main():
     n_runs = parser.parse_args().runs
     if n_runs < 2:
         parser.error("a standard error needs at least 2 runs")
-    table("Lorenz-63", fpf.problems.lorenz63(), 0.25, 16, lorenz63(), n_runs)
-    table("Lorenz-96", fpf.problems.lorenz96(), 0.05, 20, lorenz96(), n_runs)
+    score_all("Lorenz-63", fpf.problems.lorenz63(), 0.25, 16, lorenz63(), n_runs)
+    score_all("Lorenz-96", fpf.problems.lorenz96(), 0.05, 20, lorenz96(), n_runs)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,14 @@ from jaxfpf._drivers.devices import lanes
 KEY = jax.random.key(0)
 
 
-def table(title, header, rows):
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def table(title, header, rows=()):
     print(f"\n### {title}\n")
-    for row in [header, ["---"] * len(header)]:
-        print(f"| {' | '.join(row)} |")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    for cells in [header, ["---"] * len(header), *rows]:
+        row(*cells)
 
 
 def mean_of(values, digits=3):

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxfpf as fpf
 
-from .tuning import row, table
+from .common import row, table
 
 GAINS = {"chord": (fpf.ChordGain, 0.3), "decomposition": (fpf.DecompositionGain, 2.0)}
 
@@ -55,7 +55,7 @@ if __name__ == "__main__":
         parser.error(f"unknown gain: {', '.join(sorted(unknown))}")
     table(
         "The targets are a ratio of at most 6 and a peak below 1000 MB. Best of 3.",
-        *("Gain", "Run (s)", "Gradient (s)", "Ratio", "Gradient's buffers (MB)", "Peak (MB)"),
+        ("Gain", "Run (s)", "Gradient (s)", "Ratio", "Gradient's buffers (MB)", "Peak (MB)"),
     )
     for name in names:
         process = multiprocessing.get_context("spawn").Process(target=measure, args=(name,))

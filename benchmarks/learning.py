@@ -22,7 +22,7 @@ import jaxfpf as fpf
 from jaxfpf._drivers.devices import lanes
 
 from . import datasets
-from .tuning import row, table
+from .common import row, table
 
 
 class Swing(eqx.Module):
@@ -146,7 +146,7 @@ if __name__ == "__main__":
     if not arguments.folder.is_dir():
         parser.error(f"{arguments.folder} is not a folder")
     columns = "Quantity", "Start", "Learned", "Target", "Met", "Seconds"
-    table("Times are for one core, and include compilation.", *columns)
+    table("Times are for one core, and include compilation.", columns)
     # Four runs a step keep one core busy, so the cases share the cores out among themselves.
     cases = arguments.cases or list(CASES)
     with ProcessPoolExecutor(lanes(), multiprocessing.get_context("spawn")) as pool:

@@ -6,7 +6,6 @@ Every filter of a case is scored on the same fresh runs, which tuning never sees
 root mean square of the runs' losses.
 """
 
-import argparse
 import math
 import time
 
@@ -20,17 +19,9 @@ import jaxfpf as fpf
 from jaxfpf._drivers.devices import in_parallel
 from jaxfpf._numerics.moments import silverman
 
+from .common import main, row, table
+
 SCALES = np.array([1.0, 10.0])
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def table(title, *columns):
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
 
 
 def show(bandwidth):
@@ -96,7 +87,7 @@ def against_grid(name, model, n, dt, tuned_rows, scored_rows, n_runs, grid, star
     table(
         f"On {n_runs} runs of {scored_rows} rows the grid's best is {best:.4g}, at "
         f"ε = {bandwidth:.3g}. The target is {target}% above it. Only the first time compiles.",
-        *("Start", "Its score", "Learned ε", "Score", "Above the best", "Seconds"),
+        ("Start", "Its score", "Learned ε", "Score", "Above the best", "Seconds"),
     )
     for start in starts:
         filter = decomposition(n, start)
@@ -156,7 +147,7 @@ def scales():
     print(f"\n## Unequal scales: {n} particles, tuned on 500 rows")
     score = scorer(model, ts, loss, 32)
     scalar, _ = best_of_grid(score, lambda e: decomposition(n, [e, e]), 0.02, 2)
-    table("On 32 runs of 1000 rows.", "Bandwidth", "Value", "Score", "Against the best scalar")
+    table("On 32 runs of 1000 rows.", ["Bandwidth", "Value", "Score", "Against the best scalar"])
 
     baseline = decomposition(n, [scalar, scalar])
 
@@ -175,13 +166,5 @@ def scales():
     report(f"Learned per axis from (1, 1), in {seconds} s", show(learned), tuned.filter)
 
 
-CASES = {case.__name__: case for case in (lorenz, cubic, quadratic, scales)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
-    cases = parser.parse_args().cases or list(CASES)
-    if unknown := set(cases) - set(CASES):
-        parser.error(f"unknown case: {', '.join(sorted(unknown))}")
-    for case in cases:
-        CASES[case]()
+    main(__doc__, {case.__name__: case for case in (lorenz, cubic, quadratic, scales)})
