@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,18 +7,15 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Tracing makes millions of objects, and the default threshold rescans them all far too often.
+gc.set_threshold(200_000, 50, 100)
+
 # Most tests spend far longer compiling a program than running it, so they compile without
-# optimising. The notebooks and the demo use XLA's defaults.
+# optimising. The notebooks that compute much use XLA's defaults.
 _QUICK = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
-
-
-@pytest.fixture
-def optimised(monkeypatch):
-    """XLA's defaults, for processes that a test starts."""
-    monkeypatch.delenv("XLA_FLAGS")
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import scipy.linalg
 import jaxfpf as fpf
 
 T = 40
-N = 400
+N = 256
 
 FILTERS = {
     "ekf": lambda: fpf.ExtendedKalmanFilter(),

@@ -26,4 +26,4 @@ def test_a_pages_code_runs_and_its_links_exist(page, tmp_path, monkeypatch, floa
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for module in (fpf, fpf.problems, fpf.metrics, fpf.plot):
-        assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+        assert [name for name in module.__all__ if not re.search(f"[`.]{name}", reference)] == []

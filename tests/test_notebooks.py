@@ -9,11 +9,13 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws_the_pictures_it_was_saved_with(path, tmp_path, optimised):
+def test_a_notebook_runs_and_draws_the_pictures_it_was_saved_with(path, tmp_path, monkeypatch):
     def pictures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
+    if path.stem in ("3_monte_carlo", "4_learning_the_bandwidth"):
+        monkeypatch.delenv("XLA_FLAGS")
     notebook = nbformat.read(path, as_version=4)
     saved = pictures()
     # Sockets in a folder, so that the kernel opens no port.

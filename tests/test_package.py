@@ -28,7 +28,7 @@ def test_the_import_changes_no_setting_and_loads_no_extra():
     assert python("-c", check).strip() == "True False set()"
 
 
-def test_the_demo_tracks_and_saves_its_picture(tmp_path, optimised):
+def test_the_demo_tracks_and_saves_its_picture(tmp_path):
     lines = python("-m", "jaxfpf", "quadratic", "--plot", tmp_path / "demo.png").splitlines()
     ours, ekf = (float(line.split()[-3]) for line in lines[-2:])
     assert ours < ekf

@@ -1,11 +1,13 @@
 """The user's model functions: storing them, and checking what they return."""
 
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
@@ -50,16 +52,29 @@ def evaluate(f: Any, name: str, dtype: Any, *args: Any) -> Array:
     return jnp.asarray(value).astype(dtype)
 
 
+# What JAX does to a constant index before it uses it, in case it is negative.
+_INDEX_ARITHMETIC: dict[str, Any] = {
+    "lt": operator.lt,
+    "add": operator.add,
+    "select_n": lambda which, *cases: cases[int(which)],
+}
+
+
 def require_indices_in_range(f: Any, name: str, *args: Any) -> None:
     """JAX reads x[3] of a shorter x as its last entry, without a word."""
+    known: dict[Any, Any] = {}
     for equation in jax.make_jaxpr(lambda: f(*args))().eqns:
-        if equation.primitive.name == "dynamic_slice":
-            array, *starts = equation.invars
-            sizes = zip(starts, equation.params["slice_sizes"], array.aval.shape, strict=True)
-            for start, size, length in sizes:
-                if isinstance(start, Literal) and start.val + size > length:
+        values = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
+        operation = equation.primitive.name
+        if operation in _INDEX_ARITHMETIC and all(v is not None for v in values):
+            known[equation.outvars[0]] = _INDEX_ARITHMETIC[operation](*map(np.asarray, values))
+        elif operation == "dynamic_slice":
+            sizes, lengths = equation.params["slice_sizes"], equation.invars[0].aval.shape
+            for start, size, length in zip(values[1:], sizes, lengths, strict=True):
+                if start is not None and not 0 <= int(start) <= length - size:
+                    entry = int(start) - length * (int(start) < 0)
                     raise ValueError(
-                        f"`{name}` reads entry {start.val} of an array of length {length}. "
+                        f"`{name}` reads entry {entry} of an array of length {length}. "
                         "Check it against the lengths of the prior's mean and of `inputs`."
                     )
 

@@ -76,6 +76,8 @@ def assemble(model: Model, times: Stamps, ys: Any, inputs: Any, clock: Clock | N
         clock = Clock(parts[0], xp.where(times.dated, parts[0], 0), times.dated)
     clock = Clock(*map(xp.asarray, clock))
     gaps = elapsed(parts, xp.concatenate([clock.now[None], parts[:-1]]))
+    # `t0=0.1` means the first row's time even if that was rounded to float32.
+    gaps = xp.where(xp.abs(gaps) <= times.spacing / 2, 0, gaps)
     if from_first_row and model._continuous:
         if len(parts) < 2:
             raise ValueError("One row does not show how long its increment lasted: pass `t0`.")

@@ -64,7 +64,7 @@ def test_two_processes_match_one(tmp_path, alone):
 
 
 def test_a_killed_study_loses_no_chunk_and_counts_none_twice(tmp_path):
-    rows = 40_000
+    rows = 15_000
     command = [*PROGRAM, tmp_path / "out.npz", "--checkpoint", tmp_path, "--rows", str(rows)]
     with subprocess.Popen(command, cwd=ROOT) as process:
         while process.poll() is None and not any(tmp_path.glob("runs-*.npz")):

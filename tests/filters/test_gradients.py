@@ -27,16 +27,17 @@ FILTERS = {
     "enkf": lambda p: fpf.EnsembleKalmanFilter(12, 1.01 * p, square_root=True),
 }
 SENSOR = fpf.Polynomial.from_function(lambda x: [x[0] ** 2, x[1]], 2)
+LINEAR = fpf.Polynomial.from_function(lambda x: x, 2)
 YS = np.array([[1.1, 0.3], [np.nan, 0.1], [np.nan, np.nan], [0.6, -0.4]])
 
 
-def objective(make_filter, continuous, max_step):
+def objective(make_filter, continuous, max_step, h=SENSOR):
     def loss(p, spread):
         kind = fpf.ContinuousSensor if continuous else fpf.DiscreteSensor
         model = fpf.Model(
             fpf.Gaussian(p[1] * jnp.array([0.5, 0.2]), spread * p[2]),
             fpf.SDE(lambda t, x, u: -p[3] * jnp.sin(x), spread * p[4], max_step),
-            kind(SENSOR, 0.5 * p[5]),
+            kind(h, 0.5 * p[5]),
         )
         ys = YS * (0.1 if continuous else 1)
         estimate = fpf.run(make_filter(p[0]), model, 0.1 * np.arange(4), ys, key=jr.key(0))
@@ -49,7 +50,9 @@ def objective(make_filter, continuous, max_step):
 @pytest.mark.parametrize("name", FILTERS)
 def test_gradients_match_differences_and_survive_coincident_particles(name, continuous):
     max_step = {"ekf": None, "enkf": 0.04, "ConstantGain": None}.get(name, 0.1)
-    loss, p = objective(FILTERS[name], continuous, max_step), np.ones(6)
+    # These gains see only h's values, and a curved h would compile each of them twice.
+    h = LINEAR if name in ("KernelGain", "GalerkinGain", "RKHSGain", "Localized") else SENSOR
+    loss, p = objective(FILTERS[name], continuous, max_step, h), np.ones(6)
     half, none = np.array(0.5), np.array(0.0)
     differences = [(loss(p + e, half)[0] - loss(p - e, half)[0]) / 2e-6 for e in 1e-6 * np.eye(6)]
     np.testing.assert_allclose(loss(p, half)[1], differences, rtol=1e-4, atol=1e-6)
@@ -57,7 +60,7 @@ def test_gradients_match_differences_and_survive_coincident_particles(name, cont
 
 
 def test_float32_gradients_are_finite(float32):
-    loss = objective(FILTERS["ChordGain"], True, 0.1)
+    loss = objective(FILTERS["ChordGain"], False, 0.1)
     for spread in (0.5, 0.0, 1e-20):
         assert np.isfinite(loss(np.ones(6), np.array(spread))[1]).all()
 

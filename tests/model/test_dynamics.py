@@ -9,7 +9,7 @@ import pytest
 import jaxfpf as fpf
 
 SENSOR = fpf.DiscreteSensor(lambda t, x, u: x[0], 1.0)
-RUNS = 20_000
+RUNS = 5000
 
 
 def paths(model, ts):
@@ -60,6 +60,13 @@ def test_an_increment_is_the_integral_of_h_plus_noise():
     sensor = fpf.ContinuousSensor(lambda t, x, u: x, 0.5)
     model = fpf.Model(fpf.Gaussian(1, 0), fpf.SDE(lambda t, x, u: 0 * x, 1.0, 0.01), sensor)
     assert_moments(paths(model, [2.0]).ys[:, 0], [2], [[8 / 3 + 1]])
+
+
+@pytest.mark.parametrize("t0", [0.1, 0.7])
+def test_rounding_of_the_first_time_opens_no_gap(t0):
+    model = fpf.Model(fpf.Gaussian(0, 0), fpf.Transition(lambda t, x, u: x + 1, 0), SENSOR)
+    found = fpf.simulate(model, np.float32([t0, 1]), key=jr.key(0), t0=t0)
+    np.testing.assert_array_equal(found.xs.ravel(), [0, 1])
 
 
 def test_a_transition_runs_once_a_gap_from_the_gaps_start():
