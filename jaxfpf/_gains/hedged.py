@@ -90,8 +90,13 @@ def evidence(particles: Float[Array, "d N"], values: Float[Array, "m N"]) -> Flo
     q = hold(q * safe_inverse(spread(q))[:, None])
     tests = hold(jnp.concatenate([q, q * q - 1]) / n)
     if d * d <= n:
-        products = hold((z[:, None] * z[None]).reshape(-1, n).T)
-        squares = jnp.sum(matmul(tests, products) ** 2, 1)
+        products = (z[:, None] * z[None]).reshape(-1, n)
+        # A matrix product this small costs more to call than to compute.
+        tiny = len(tests) * d * d <= 32
+        moments = (
+            jnp.sum(hold(tests[:, None] * products[None]), 2) if tiny else matmul(tests, products.T)
+        )
+        squares = jnp.sum(moments**2, 1)
     else:
         squares = jnp.sum(matmul(tests, matmul(z.T, z) ** 2) * tests, 1)
     third, raw = jnp.split(squares, 2)
