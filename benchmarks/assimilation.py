@@ -51,7 +51,7 @@ def lorenz63():
     return [
         enkf(100, 1.01, "0.56"),
         enkf(10, 1.1, "0.60 (with rotations)", square_root=True),
-        bootstrap(100, 0.3, 3.0, "0.38"),
+        bootstrap(100, 0.3, 2.0, "0.38"),
         Entry("FPF, default", fpf.FeedbackParticleFilter(100)),
         Entry("FPF, ChordGain", fpf.FeedbackParticleFilter(100, rotate=True), "rotate"),
         Entry("FPF, GalerkinGain", galerkin, "degree 4, inflation 1.03"),

@@ -22,6 +22,8 @@ from .ensemble import forecast
 from .innovation import Innovation
 from .results import Report
 
+_TRACE = 1e-3
+
 
 @final
 class BootstrapParticleFilter(AbstractFilter):
@@ -84,10 +86,12 @@ class BootstrapParticleFilter(AbstractFilter):
         parents = jnp.cumsum(jnp.zeros(n, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
         children = particles[:, parents]
         if self.regularization is not None:
-            root = whiten(_moments(particles, log_weights)[1] * n**0.5)[0]
+            # A trace of equal weights keeps a covariance when one particle has all the weight.
+            floored = jnp.logaddexp(log_weights + math.log1p(-_TRACE), math.log(_TRACE / n))
+            root = whiten(_moments(particles, floored)[1] * n**0.5)[0]
             width = self.regularization * silverman(*particles.shape) ** 0.5
             # Few effective particles understate the covariance, most when jitter is needed most.
-            width *= lax.rsqrt(jnp.maximum(1 - 1 / _effective_size(log_weights), 1e-6))
+            width *= lax.rsqrt(1 - 1 / _effective_size(floored))
             jitter = matmul(root, stream.normal(Purpose.JITTER, particles.shape, particles.dtype))
             copy = jnp.diff(parents, prepend=-1) == 0
             children = children + jnp.where(copy[None], width * jitter, 0)
