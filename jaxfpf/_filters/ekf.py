@@ -60,8 +60,9 @@ def _move(gap: Gap, piece: Piece, mean: Array, root: Array) -> tuple[Any, Array]
     d, zero = gap.model._dim, jnp.zeros(gap.noise_size, mean.dtype)
 
     def step(draws: Array) -> Any:
-        state, noise, area = jnp.split(draws, [len(mean), len(mean) + len(zero)])
-        return gap.step(piece, mean + matmul(root, state), (noise, area))
+        state, noise, area = jnp.split(draws[:, None], [len(mean), len(mean) + len(zero)])
+        found = gap.step(piece, mean[:, None] + matmul(root, state), (noise, area))
+        return jax.tree.map(lambda leaf: leaf[..., 0], found)
 
     origin = jnp.concatenate([jnp.zeros_like(mean), zero, zero])
     (moved, accuracy), slope = jax.linearize(step, origin)

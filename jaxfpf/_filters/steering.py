@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._gains.base import AbstractGain, Field
 from .._model.observation import Observation
 from .._numerics import limits
-from .._numerics.fusion import hold
+from .._numerics.fusion import hold, total
 from .._numerics.linalg import matmul, norm, safe_inverse
 from .._numerics.loops import when, while_loop
 from .._numerics.moments import centre, spread
@@ -22,7 +22,7 @@ STIFF = 0.25
 
 def stiffness(gain: AbstractGain, whitened: Float[Array, "m N"]) -> Float[Array, ""]:
     """About the largest eigenvalue of S = YYᵀ, the signal-to-noise ratio of the observation."""
-    variances = jnp.sum(whitened**2, 1)
+    variances = total(whitened**2)
     if len(whitened) == 1 or not gain._coupled:
         return jnp.max(variances)
     short = whitened if whitened.shape[0] <= whitened.shape[1] else whitened.T
@@ -67,7 +67,7 @@ def feed_back(
 
     def times_s(v: Array) -> Array:
         if len(y) == 1 or not gain._coupled:
-            return jnp.sum(damping * y, 1, keepdims=True) * v
+            return total(damping * y)[:, None] * v
         return matmul(matmul(damping, y.T), v) if len(y) <= n else matmul(damping, matmul(y.T, v))
 
     # The series of (I + S)⁻¹ and of (I − (I + S)^(−1/2))/S. Their terms in S vanish with dt, and

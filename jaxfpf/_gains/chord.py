@@ -14,10 +14,11 @@ from .._hermite.expansion import Expansion
 from .._hermite.recursion import Potentials, solve_whitened
 from .._numerics import arguments
 from .._numerics.fusion import chain, hold
-from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt, solve_lower
-from .._numerics.moments import centre, silverman, whiten
+from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt
+from .._numerics.moments import centre, silverman
 from .._numerics.special import bounded_exp, mills_ratio
 from .base import AbstractGain
+from .frame import Frame
 from .hedged import Hedged
 from .mixture import AbstractMixture, AbstractMixtureGain
 from .pairs import transport
@@ -50,14 +51,10 @@ class ChordGain(AbstractMixtureGain):
     def _mixture(self, particles: Float[Array, "d N"]) -> AbstractMixture:
         default = jnp.asarray(silverman(*particles.shape), particles.dtype)
         share = default if self.bandwidth is None else self.bandwidth
-        mean, deviations = centre(particles)
-        root = jnp.sqrt(share) * whiten(deviations)[0]
-        # A direction in which the ensemble has no extent drops out of every distance.
-        flat = jnp.diagonal(root) == 0
-        eye = jnp.eye(len(root), dtype=root.dtype)
-        whitener = jnp.where(flat[:, None], 0, solve_lower(root + jnp.diag(flat), eye))
-        shrink = safe_sqrt(1 - share)
-        return _Chords(mean, shrink * deviations, shrink, matmul(root, root.T), hold(whitener))
+        mean, root, whitener = Frame.of(particles)
+        shrink, cov = safe_sqrt(1 - share), share * matmul(root, root.T)
+        offsets = shrink * centre(particles)[1]
+        return _Chords(mean, offsets, shrink, cov, whitener * lax.rsqrt(share))
 
 
 class _Chords(AbstractMixture):

@@ -6,7 +6,7 @@ from typing import final
 import jax
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import matmul
+from .._numerics.linalg import inner, matmul
 from .._numerics.moments import centre
 from .base import AbstractGain, Field
 
@@ -23,5 +23,5 @@ class ConstantGain(AbstractGain):
         values = centre(jax.vmap(h, 1, 1)(particles))[1]
         if d * len(values) > n * (d + len(values)):
             return lambda points, weights: matmul(states, matmul(values.T, weights))
-        gain = matmul(states, values.T)
+        gain = inner(states, values)
         return lambda points, weights: matmul(gain, weights)

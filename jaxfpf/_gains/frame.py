@@ -25,7 +25,9 @@ class Frame(NamedTuple):
         root = whiten(deviations)[0]
         # A direction in which the ensemble has no extent drops out of every distance.
         flat = jnp.diagonal(root) == 0
-        inverse = solve_lower(root + jnp.diag(flat), jnp.eye(len(root), dtype=root.dtype))
+        inverse = solve_lower(
+            root + jnp.diag(flat), jnp.asarray(np.eye(len(root), dtype=root.dtype))
+        )
         return Frame(mean, root, hold(jnp.where(flat[:, None], 0, inverse)))
 
     def whitened(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model.observation import Observation
-from .._numerics.fusion import hold
-from .._numerics.linalg import matmul, safe_inverse
+from .._numerics.fusion import hold, total
+from .._numerics.linalg import inner, matmul, safe_inverse
 from .._numerics.moments import centre, spread, whiten
+from .._numerics.skipping import only_if
 from .base import AbstractGain, Field
 from .constant import ConstantGain
 
@@ -33,7 +33,7 @@ class Hedged(AbstractGain):
 
         def blend(points: Array, weights: Array) -> Array:
             share, base = _share(found, _weighted(weights)), hold(constant(points, weights))
-            return base + share * (own(points, weights) - base)
+            return _blend(share, own(points, weights), base)
 
         return blend
 
@@ -44,31 +44,35 @@ class Hedged(AbstractGain):
         weights: Float[Array, "m N"],
         move: Callable[[Field], Any],
     ) -> Any:
-        """While α = 0, a single run skips the sums over pairs."""
+        """While α = 0, the sums over pairs are skipped."""
         share = _share(evidence(particles, jax.vmap(h, 1, 1)(particles)), _weighted(weights))
         base = hold(ConstantGain()._field(h, particles)(particles, weights))
-
-        def blended() -> Any:
-            own = self.gain._field(h, particles)
-            return move(lambda points, _: base + share * (own(points, weights) - base))
-
-        return lax.cond(share > 0, blended, lambda: move(lambda points, _: base))
+        own = self.gain._field(h, particles)
+        return only_if(
+            share > 0,
+            lambda: move(lambda points, _: _blend(share, own(points, weights), base)),
+            move(lambda points, _: base),
+        )
 
     def _flow(
         self, observation: Observation, particles: Float[Array, "d N"]
     ) -> Float[Array, "d N"]:
         share = _share(evidence(particles, observation.values(particles)), observation.present)
         base = ConstantGain()._flow(observation, particles)
-        return lax.cond(
+        return only_if(
             share > 0,
-            lambda: base + share * (self.gain._flow(observation, particles) - base),
-            lambda: base,
+            lambda: _blend(share, self.gain._flow(observation, particles), base),
+            base,
         )
+
+
+def _blend(share: Array, own: Array, base: Array) -> Array:
+    return base + share * (own - base)
 
 
 def _weighted(weights: Float[Array, "m n"]) -> Bool[Array, " m"]:
     """A missing sensor has no weight, and no say."""
-    return jnp.any(weights != 0, 1)
+    return total(jnp.abs(weights)) != 0
 
 
 def _share(found: Float[Array, " m"], present: Bool[Array, " m"]) -> Float[Array, ""]:
@@ -91,17 +95,12 @@ def evidence(particles: Float[Array, "d N"], values: Float[Array, "m N"]) -> Flo
     tests = hold(jnp.concatenate([q, q * q - 1]) / n)
     if d * d <= n:
         products = (z[:, None] * z[None]).reshape(-1, n)
-        # A matrix product this small costs more to call than to compute.
-        tiny = len(tests) * d * d <= 32
-        moments = (
-            jnp.sum(hold(tests[:, None] * products[None]), 2) if tiny else matmul(tests, products.T)
-        )
-        squares = jnp.sum(moments**2, 1)
+        squares = jnp.sum(inner(tests, products) ** 2, 1)
     else:
         squares = jnp.sum(matmul(tests, matmul(z.T, z) ** 2) * tests, 1)
     third, raw = jnp.split(squares, 2)
-    slopes = matmul(q, z.T) / n
-    cross = jnp.sum(matmul(slopes, z) ** 2 * tests[len(q) :], 1)
+    slopes = inner(q, z) / n
+    cross = total(matmul(slopes, z) ** 2 * tests[len(q) :])
     fourth = raw - 4 * cross + 4 * jnp.sum(slopes**2, 1) ** 2
     average = (d + 1) * (d + 2) + (d + 2) * (d + 3) / 2
     return n * (third + fourth / 4) / (average * (1 + 2 * (2 / (d * (d + 1))) ** 0.5))

@@ -49,7 +49,7 @@ def audit(model: Model, rows: Rows, status: Status) -> Status:
         )
         return _bad_noise(model, row), coarse
 
-    bad_noise, coarse = jax.vmap(check)(rows)
+    bad_noise, coarse = lax.optimization_barrier(jax.vmap(check)(rows))
     status = status.otherwise(Fault.NOISE, bad_noise)
     status = status.otherwise(Fault.PRECISION, state_unresolved(model, first, mean))
     status = status.otherwise(Fault.PRECISION, coarse)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._numerics import arguments
 from .._numerics.fusion import hold
@@ -17,8 +17,12 @@ from .functions import evaluate, function, vector
 class Accuracy(NamedTuple):
     """What one step says of its own error, for each component."""
 
-    defects: Array  # (kinds, d)
-    motion: Array  # (d,)
+    defects: Array  # (kinds, d, N)
+    motion: Array  # (d, N)
+
+
+def _at_each(f: Any, name: str, t: Any, x: Float[Array, "d N"], u: Any) -> Float[Array, "d N"]:
+    return jax.vmap(lambda x: vector(f, name, t, x, u, len(x)), 1, 1)(x)
 
 
 @final
@@ -49,26 +53,33 @@ class SDE(eqx.Module):
             )
         return factor
 
+    def _diffuse(
+        self, t: Any, x: Float[Array, "d N"], u: Any, noise: Float[Array, "k N"]
+    ) -> Float[Array, "d N"]:
+        def one(x: Array, noise: Array) -> Array:
+            return covariance.scale_by(self._factor(t, x, u), noise)
+
+        return jax.vmap(one, 1, 1)(x, noise) if callable(self.diffusion) else one(x[:, 0], noise)
+
     def _noise_size(self, t: Any, x: Array, u: Any) -> int:
         shape = jax.eval_shape(lambda: self._factor(t, x, u)).shape
         return shape[1] if len(shape) == 2 else len(x)
 
     def _step(
-        self, t: Array, dt: Array, x: Array, u: Any, noise: tuple[Array, Array]
+        self, t: Array, dt: Array, x: Float[Array, "d N"], u: Any, noise: tuple[Array, Array]
     ) -> tuple[Array, Accuracy]:
         """Runge–Kutta 4 with the Brownian increment as a constant force.
 
         Shifting the path by the increment's time integral (`noise[1]`) makes additive noise exact
         for integrated random walks, and of weak order 2 in general.
         """
-        factor = self._factor(t + dt / 2, x, u)
         increment = safe_sqrt(dt) * noise[0]
-        kick = covariance.scale_by(factor, increment)
-        start = hold(x + covariance.scale_by(factor, safe_sqrt(dt / 12) * noise[1]))
+        kick = self._diffuse(t + dt / 2, x, u, increment)
+        start = hold(x + self._diffuse(t + dt / 2, x, u, safe_sqrt(dt / 12) * noise[1]))
 
         def slope(share: float, previous: Array) -> Array:
             point = hold(start + share * (previous + kick)) if share else start
-            return dt * vector(self.drift, "drift", t + share * dt, point, u, len(x))
+            return dt * _at_each(self.drift, "drift", t + share * dt, point, u)
 
         k1 = slope(0.0, kick)
         k2 = slope(0.5, k1)
@@ -79,8 +90,7 @@ class SDE(eqx.Module):
 
         defects = [k1 - k2 - k3 + k4]
         if callable(self.diffusion):
-            change = self._factor(t + dt, moved, u) - factor
-            defects.append(0.1 * covariance.scale_by(change, increment))
+            defects.append(0.1 * (self._diffuse(t + dt, moved, u, increment) - kick))
         return moved, Accuracy(jnp.stack(defects), motion)
 
 
@@ -109,8 +119,8 @@ class Transition(eqx.Module):
         return len(x)
 
     def _step(
-        self, t: Array, dt: Array, x: Array, u: Any, noise: tuple[Array, Array]
+        self, t: Array, dt: Array, x: Float[Array, "d N"], u: Any, noise: tuple[Array, Array]
     ) -> tuple[Array, Accuracy]:
         kick = covariance.scale_by(covariance.root(self._cov(t, x, u)), noise[0])
-        moved = jnp.where(dt > 0, vector(self.step, "step", t, x, u, len(x)) + kick, x)
+        moved = jnp.where(dt > 0, _at_each(self.step, "step", t, x, u) + kick, x)
         return moved, Accuracy(jnp.zeros_like(x)[None], moved - x)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import limits
+from .._numerics.fusion import total
 from .._numerics.linalg import safe_inverse
 from .._numerics.loops import while_loop
 from .._numerics.moments import centre, spread
@@ -53,14 +54,14 @@ class Gap(NamedTuple):
         return self.model.dynamics._noise_size(self.row.t, self.model.prior.mean, self.row.u)
 
     def step(
-        self, piece: Piece, state: Array, noise: tuple[Array, Array]
+        self, piece: Piece, state: Float[Array, "e N"], noise: tuple[Array, Array]
     ) -> tuple[Array, Accuracy]:
-        """One state, with its `extra` components, across one piece."""
+        """States, with their `extra` components, across one piece."""
         model, row = self.model, self.row
         t, dt = row.t - row.gap * (1 - piece.start), row.gap * piece.share
         x, accuracy = model.dynamics._step(t, dt, state[: model._dim], row.u, noise)
         if len(state) > model._dim:
-            value = model.sensor._bind(t + dt, row.u)(x)
+            value = jax.vmap(model.sensor._bind(t + dt, row.u), 1, 1)(x)
             x = jnp.concatenate([x, state[model._dim :] + piece.share * value])
         return x, accuracy
 
@@ -136,13 +137,13 @@ def move_ensemble(
     shape = (gap.noise_size, n)
     noise, area = stream.normal_pair(Purpose.PROCESS, shape, states.dtype, piece.number)
     if balanced:
-        noise = (noise - jnp.mean(noise, 1, keepdims=True)) * (n / (n - 1)) ** 0.5
-    return jax.vmap(lambda x, *noise: gap.step(piece, x, noise), -1, -1)(states, noise, area)
+        noise = (noise - total(noise)[:, None] / n) * (n / (n - 1)) ** 0.5
+    return gap.step(piece, states, (noise, area))
 
 
 def ensemble_error(states: Float[Array, "e N"], accuracy: Accuracy) -> Float[Array, ""]:
     mean, deviations = centre(states[: len(accuracy.motion)])
-    defect = jnp.sqrt(jnp.mean(jnp.sum(accuracy.defects**2, 0), 1))
+    defect = jnp.sqrt(total(jnp.sum(accuracy.defects**2, 0)) / states.shape[1])
     return error(defect, spread(accuracy.motion), mean, spread(deviations))
 
 

@@ -1,4 +1,4 @@
-"""Keeping the compiler from computing one value many times."""
+"""Arithmetic written so that XLA makes few kernels of it, and computes each value once."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
+
+# XLA's CPU compiler splits a longer sum into several kernels, and fuses nothing into them.
+_FUSED_SUM = 32
 
 
 @jax.custom_jvp
@@ -26,7 +29,26 @@ def _hold_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _divide_by_one(x: Array, disguise: Array) -> Array:
-    return lax.optimization_barrier(x / jnp.where(jnp.isnan(disguise), 2, 1).astype(x.dtype))
+    # XLA does not see that the divisor is 1. LLVM does, after the kernels are chosen.
+    bits = lax.bitcast_convert_type(lax.stop_gradient(disguise), f"int{8 * x.dtype.itemsize}")
+    one = lax.select((bits | 1) == 0, lax.full_like(x, 2), lax.full_like(x, 1))
+    return lax.optimization_barrier(lax.div(x, one))
+
+
+@jax.custom_jvp
+def total(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+    """The sum along the last axis."""
+    n = x.shape[-1]
+    folds = -(-n // _FUSED_SUM)
+    if not 1 < folds <= 4:
+        return jnp.sum(x, -1)
+    width = n // folds
+    parts = [lax.slice_in_dim(x, k * width, (k + 1) * width, axis=-1) for k in range(folds)]
+    rest = (lax.index_in_dim(x, k, -1, keepdims=False) for k in range(folds * width, n))
+    return sum(rest, jnp.sum(sum(parts[1:], parts[0]), -1))
+
+
+total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents, -1)))
 
 
 def chain(slopes: Any, tangents: Any) -> Array:

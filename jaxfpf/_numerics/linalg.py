@@ -12,6 +12,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .fusion import hold, total
+
 SMALL = 4
 
 
@@ -28,20 +30,37 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k *j"]) -> Float[Array, "i *
     return jnp.tensordot(a, b, 1, precision=lax.Precision.HIGHEST)
 
 
+def inner(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
+    """a @ bᵀ. For a few rows, a matrix product costs more to call than to compute."""
+    if len(a) * len(b) <= SMALL:
+        return total(a[:, None] * b[None])
+    if len(a) <= 2:
+        return jnp.stack([matmul(b, row) for row in a])
+    return matmul(a, b.T)
+
+
+@jax.custom_jvp
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√x, with gradient 0 at 0."""
-    zero = x == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+    return jnp.sqrt(x)
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = safe_sqrt(*primals)
+    return root, tangents[0] * (0.5 / jnp.where(root == 0, jnp.inf, root))
 
 
 def safe_inverse(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1/x, or 0 where |x| is so small that the gradient would overflow."""
     zero = jnp.abs(x) < np.finfo(x.dtype).tiny ** 0.5 * 4
-    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
+    return 1 / jnp.where(zero, jnp.inf, x)
 
 
 def norm(x: Array, axis: int | None = None) -> Array:
-    return safe_sqrt(jnp.sum(x * x, axis))
+    if axis is None:
+        x, axis = x.ravel(), 0
+    return safe_sqrt(total(x * x) if axis == x.ndim - 1 else jnp.sum(x * x, axis))
 
 
 def lower_root(
@@ -53,32 +72,30 @@ def lower_root(
     length) of the span of those before it: there L's column and Q's row are zero.
     """
     d = a.shape[0]
-    floors = cutoff**2 * jnp.sum(a * a, 1)
+    floors, index = cutoff**2 * total(a * a), np.arange(d)
 
-    def direction(row: Array, floor: Array) -> Array:
-        square = jnp.sum(row * row)
-        return row * safe_inverse(safe_sqrt(jnp.where(square <= floor, 0, square)))
+    def eliminate(rest: Array, i: Any) -> tuple[Array, Array]:
+        products = total(rest * rest[i][None])
+        inverse = safe_inverse(safe_sqrt(jnp.where(products[i] <= floors[i], 0, products[i])))
+        along = jnp.where(index >= i, products * inverse, 0)
+        kept = jnp.where(index == i, 0, 1)[:, None] * rest
+        share = jnp.where(index == i, -1, along)[:, None]
+        return hold(kept - share * (rest[i] * inverse)[None]), along
 
-    if d <= SMALL:
-        entries = []
-        units: list[Array] = []
-        for i in range(d):
-            row, line = a[i], []
-            for unit in units:
-                line.append(jnp.sum(row * unit))
-                row = row - line[-1] * unit
-            units.append(direction(row, floors[i]))
-            line += [jnp.sum(row * units[-1])] + [jnp.zeros((), a.dtype)] * (d - 1 - i)
-            entries.append(jnp.stack(line))
-        return jnp.stack(entries), jnp.stack(units)
+    basis, columns = _over_rows(eliminate, a)
+    return columns, basis
 
-    def eliminate(rest: Array, i: Array) -> tuple[Array, Any]:
-        unit = direction(rest[i], floors[i])
-        along = jnp.where(jnp.arange(d) >= i, matmul(rest, unit), 0)
-        return rest - along[:, None] * unit[None], (along, unit)
 
-    _, (columns, basis) = lax.scan(eliminate, a, jnp.arange(d))
-    return columns.T, basis
+def _over_rows(eliminate: Any, matrix: Array) -> tuple[Array, Array]:
+    """`matrix` after eliminate(matrix, i) for each row i, and the columns that this returns."""
+    if len(matrix) > SMALL:
+        matrix, stacked = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
+        return matrix, stacked.T
+    columns = []
+    for i in range(len(matrix)):
+        matrix, found = eliminate(matrix, i)
+        columns.append(found)
+    return matrix, jnp.stack(columns, 1)
 
 
 def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -91,10 +108,10 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         pivot = rest[i, i]
         rounding = (pivot <= 4 * d * eps * diagonal[i]) & (pivot >= -(eps**0.5) * diagonal[i])
         scale = safe_inverse(safe_sqrt(jnp.where(rounding, 0, pivot)))
-        along = jnp.where(jnp.arange(d) >= i, rest[i] * scale, 0)
+        along = jnp.where(np.arange(d) >= i, rest[i] * scale, 0)
         return rest - along[:, None] * along[None], along
 
-    return lax.scan(eliminate, (cov + cov.T) / 2, jnp.arange(d), unroll=d <= SMALL)[1].T
+    return _over_rows(eliminate, (cov + cov.T) / 2)[1]
 
 
 def solve_lower(

@@ -20,6 +20,20 @@ KEEP_RESULTS = jax.checkpoint_policies.save_only_these_names(_RESULT)
 """A policy for `jax.checkpoint` under which these loops are not run, or compiled, once more."""
 
 
+def kept(result: Carry) -> Carry:
+    """`result`, marked for `KEEP_RESULTS`."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _RESULT), result)
+
+
+def filled(cotangent: Any, result: Any) -> Any:
+    """A cotangent for each floating-point array in `result`, with zeros where it is None."""
+    return jax.tree.map(
+        lambda leaf, given: jnp.zeros_like(leaf) if given is None else given,
+        eqx.filter(result, eqx.is_inexact_array),
+        cotangent,
+    )
+
+
 def while_loop(
     proceed: Callable[[Carry], Any], body: Callable[[Carry], tuple[Carry, Any]], carry: Carry
 ) -> Carry:
@@ -69,7 +83,7 @@ def _loop(arguments: tuple[Any, Any], proceed: Any) -> Any:
 
 @_loop.def_fwd
 def _loop_forward(perturbed: Any, arguments: tuple[Any, Any], proceed: Any) -> tuple[Any, Array]:
-    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _RESULT), _forward(*arguments, proceed))
+    return kept(_forward(*arguments, proceed))
 
 
 @_loop.def_bwd
@@ -110,11 +124,7 @@ def _loop_backward(
         carry = jax.tree.map(lambda slots: slots[top], stack)
         return last - 1, (stack, positions, top - 1), *reverse_one(carry, *cotangents)
 
-    d_carry = jax.tree.map(
-        lambda leaf, given: jnp.zeros_like(leaf) if given is None else given,
-        eqx.filter(first, eqx.is_inexact_array),
-        cotangent,
-    )
+    d_carry = filled(cotangent, first)
     stack = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_SLOTS, *leaf.shape)), first)
     checkpoints = stack, jnp.zeros(_SLOTS, jnp.int32), jnp.int32(0)
     *_, d_carry, d_body = lax.while_loop(

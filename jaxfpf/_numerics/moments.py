@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .angles import difference
-from .fusion import hold
+from .fusion import hold, total
 from .linalg import lower_root, safe_sqrt
 
 
@@ -18,12 +18,12 @@ def centre(
     # deviations of exactly zero.
     anchor = lax.stop_gradient(x[:, :1])
     offsets = x - anchor
-    shift = jnp.mean(offsets, 1) if weights is None else jnp.sum(offsets * weights[None], 1)
+    shift = total(offsets) / x.shape[1] if weights is None else total(offsets * weights[None])
     return anchor[:, 0] + shift, hold(offsets - shift[:, None])
 
 
 def spread(deviations: Float[Array, "d N"]) -> Float[Array, " d"]:
-    return safe_sqrt(jnp.mean(deviations * deviations, 1))
+    return safe_sqrt(total(deviations * deviations) / deviations.shape[1])
 
 
 def whiten(deviations: Float[Array, "d N"]) -> tuple[Float[Array, "d d"], Float[Array, "d N"]]:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Int, UInt32
 
 from .fusion import hold
+from .special import normal_quantile
 
 
 class Purpose(enum.IntEnum):
@@ -52,18 +53,16 @@ class Stream(eqx.Module):
     words: UInt32[Array, "2"]
     row: Int[Array, ""]
 
-    def _symmetric(self, purpose: Purpose, shape: tuple[int, ...], piece: Any) -> Array:
+    def _symmetric(self, purpose: Purpose, size: int, piece: Any) -> Array:
         """Uniform on the open interval (−1, 1), to 23 bits."""
         offset = jnp.asarray(piece * 8 + int(purpose)).astype(jnp.uint32)
-        counter = lax.iota(jnp.uint32, math.prod(shape))
+        counter = lax.iota(jnp.uint32, size)
         key = self.words[0], self.words[1] + offset
         bits = threefry(key, counter, self.row.astype(jnp.uint32))[0] >> 9
-        return hold((bits.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1).reshape(
-            shape
-        )
+        return hold((bits.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1)
 
     def uniform(self, purpose: Purpose, dtype: Any) -> Array:
-        return (self._symmetric(purpose, (), 0).astype(dtype) + 1) / 2
+        return (self._symmetric(purpose, 1, 0)[0].astype(dtype) + 1) / 2
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.normal_pair(purpose, shape, dtype, 0)[0]
@@ -72,7 +71,8 @@ class Stream(eqx.Module):
         self, purpose: Purpose, shape: tuple[int, ...], dtype: Any, piece: Any
     ) -> tuple[Array, Array]:
         """Standard normals, and uniforms of mean 0 and variance 1 from their last 8 bits."""
-        uniform = self._symmetric(purpose, shape, piece)
+        uniform = self._symmetric(purpose, math.prod(shape), piece)
         fine = uniform * 2.0**14
         second = 12**0.5 * (fine - jnp.floor(fine) - 0.5)
-        return hold(2**0.5 * lax.erf_inv(uniform)).astype(dtype), second.astype(dtype)
+        first = hold(normal_quantile(uniform))
+        return first.reshape(shape).astype(dtype), second.reshape(shape).astype(dtype)

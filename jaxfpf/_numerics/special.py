@@ -1,8 +1,7 @@
-"""The Gaussian tail and the incomplete gamma function, as arithmetic that vectorises."""
+"""The exponential, Gaussian tails and the incomplete gamma function, in few operations."""
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,38 +12,60 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .fusion import chain, hold
+from .series import fit, fit_ratio, polynomial
 
-_PIVOT = 4.0
-
-
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+_NODES = (1 + np.polynomial.chebyshev.chebpts1(400)) / 2
+_EXP2 = fit(np.vander(_NODES - 0.5, 6, True) / 2 ** (_NODES[:, None] - 0.5), np.ones_like(_NODES))
+# Beyond this z, exp(−z) no longer shows in the radial profile in float32.
+_FADED = 30.0
 
 
 def bounded_exp(x: Array) -> Array:
     """eˣ, held within the range where its products neither overflow nor turn subnormal."""
     reach = 0.6 * math.log(np.finfo(x.dtype).max)
-    return jnp.exp(jnp.clip(x, -reach, reach))
+    x = jnp.where(x < -reach, -reach, x)
+    x = jnp.where(x > reach, reach, x)
+    return _exp32(x) if x.dtype == jnp.float32 else jnp.exp(x)
+
+
+@jax.custom_jvp
+def _exp32(x: Array) -> Array:
+    """2ᵏ 2ᶠ with k whole and |f| ≤ ½: half the work of XLA's, which allows for any x."""
+    power = x * math.log2(math.e)
+    # Adding 1.5 · 2²³ rounds to a whole number, and leaves it in the last bits.
+    bits = lax.bitcast_convert_type(power + (1.5 * 2**23 + 127), jnp.int32)
+    whole = (bits - (0x4B400000 + 127)).astype(x.dtype)
+    return lax.bitcast_convert_type(bits << 23, x.dtype) * polynomial(_EXP2, power - whole)
+
+
+_exp32.defjvps(lambda tangent, value, x: tangent * value)
 
 
 @functools.cache
-def _mills_series(degree: int) -> list[float]:
-    def scaled(u: Any) -> Any:
-        z = _PIVOT * (1 + u) / (1 - u)
-        return (z + _PIVOT) * math.sqrt(math.pi / 2) * scipy.special.erfcx(z / math.sqrt(2))
+def _quantile_series() -> tuple[list[float], list[float]]:
+    t = 2 ** (-5.5 * _NODES)
+    u = np.sqrt(1 - t**4)
+    return fit_ratio(t, 2**0.5 * scipy.special.erfinv(u) / u, 5, 5)
 
-    chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree)).tolist()
+
+def normal_quantile(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The z with P(|Z| < z) = u, odd in u, to six digits for |u| ≤ 1 − 2⁻²³."""
+    t = jnp.sqrt(jnp.sqrt((1 - u) * (1 + u)))
+    above, below = _quantile_series()
+    return u * polynomial(above, t) / polynomial(below, t)
+
+
+@functools.cache
+def _mills_series(degree: int) -> tuple[list[float], list[float]]:
+    z = 4 * _NODES / (1 - _NODES)
+    wanted = math.sqrt(math.pi / 2) * scipy.special.erfcx(z / math.sqrt(2))
+    return fit_ratio(z, wanted, degree, degree + 1)
 
 
 def mills_ratio(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """exp(z²/2) ∫ exp(−s²/2) ds from z to ∞, for z ≥ 0."""
-    inverse = 1 / (z + _PIVOT)
-    series = _mills_series(7 if z.dtype == jnp.float32 else 17)
-    return inverse * _horner(series, 1 - 2 * _PIVOT * inverse)
+    above, below = _mills_series(4 if z.dtype == jnp.float32 else 8)
+    return polynomial(above, z) / polynomial(below, z)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -65,15 +86,38 @@ def _gaussian_and_radial_jvp(d: int, primals: Any, tangents: Any) -> tuple[Any, 
 def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     # The profile of order a + 1 is minus the derivative of that of order a, and the recurrence
     # down from it only adds positive terms.
-    a = d / 2 + 1
     gaussian = hold(bounded_exp(log_scale - z))
+    unscaled = log_scale.ndim == 0 and z.dtype == jnp.float32 and d <= 8
+    slope = hold((_fitted_gamma if unscaled else _summed_gamma)(d, z, gaussian, log_scale) / 2)
+    return gaussian, (2 * z * slope + gaussian) / d, slope
+
+
+def _fitted_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
+    """γ(a, z) z^(−a) = Γ(a) (z + exp(−z) P(z))^(−a), for a = d/2 + 1, to six digits."""
+    a = d / 2 + 1
+    rest = polynomial(_gamma_fit(a), jnp.where(z > _FADED, _FADED, z))
+    w = z + gaussian * bounded_exp(-log_scale) * rest
+    power = w ** (d // 2 + 1) * (jnp.sqrt(w) if d % 2 else 1)
+    return math.gamma(a) * bounded_exp(log_scale) / power
+
+
+@functools.cache
+def _gamma_fit(a: float) -> list[float]:
+    z = _FADED * _NODES**2
+    w = (math.gamma(a + 1) / scipy.special.hyp1f1(a, a + 1, -z)) ** (1 / a)
+    return fit(np.vander(z, 12, True) * (np.exp(-z) / w)[:, None], 1 - z / w)
+
+
+def _summed_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
+    """The same for any d, precision and scale, from its two series."""
+    a = d / 2 + 1
     switch, series, tail = _gamma_series(a, float(np.finfo(z.dtype).eps))
-    near = gaussian * _horner(series, jnp.minimum(z, switch) / switch)
+    near = gaussian * polynomial(series, jnp.minimum(z, switch) / switch)
 
     far_z = jnp.maximum(z, switch)
     root = lax.rsqrt(far_z)
     inverse = root * root
-    upper = inverse * _horner(tail, switch * inverse)
+    upper = inverse * polynomial(tail, switch * inverse)
     if d <= 8:
         power = math.gamma(a) * (root ** (d + 2) if d % 2 else inverse ** (d // 2 + 1))
         whole = power * hold(bounded_exp(log_scale))
@@ -83,8 +127,7 @@ def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     if d % 2:
         upper += power * math.sqrt(2 / math.pi) * mills_ratio(math.sqrt(2) * far_z * root)
 
-    slope = hold(jnp.where(z < switch, near, whole - gaussian * upper) / 2)
-    return gaussian, (2 * z * slope + gaussian) / d, slope
+    return jnp.where(z < switch, near, whole - gaussian * upper)
 
 
 @functools.cache

@@ -7,14 +7,17 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 from jaxfpf._numerics import linalg, random, special
+from jaxfpf._numerics.fusion import total
 from jaxfpf._numerics.loops import while_loop
+from jaxfpf._numerics.skipping import only_if
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float32, 3e-5), (np.float64, 1e-10)])
 @pytest.mark.parametrize("d", [1, 2, 3, 8, 9, 100])
-def test_the_radial_profile_and_its_slope(d, dtype, tolerance):
-    z = np.r_[0, np.geomspace(1e-6, 1.2 * d + 30, 200)].astype(dtype)
-    scale = np.minimum(z, 40 + z / 4)
+@pytest.mark.parametrize("scaled", [False, True])
+def test_the_radial_profile_and_its_slope(d, dtype, tolerance, scaled):
+    z = np.r_[0, np.geomspace(1e-6, 1.2 * d + 30 if scaled or d > 9 else 1e4, 200)].astype(dtype)
+    scale = np.minimum(z, 40 + z / 4) if scaled else np.zeros((), dtype)
 
     def exact(a):
         return (
@@ -33,6 +36,43 @@ def test_mills_ratio(dtype, tolerance):
     z = np.r_[0, np.geomspace(1e-3, 1e3, 200)]
     exact = np.sqrt(np.pi / 2) * scipy.special.erfcx(z / 2**0.5)
     np.testing.assert_allclose(special.mills_ratio(jnp.asarray(z, dtype)), exact, rtol=tolerance)
+
+
+def test_the_exponential_and_the_normal_quantile_have_six_digits():
+    x = np.linspace(-50, 50, 1001, dtype=np.float32)
+    error = special.bounded_exp(jnp.asarray(x)) / np.exp(x, dtype=float) - 1
+    assert (np.abs(error) < 1e-6 + 1e-7 * np.abs(x)).all()
+    assert np.isnan(special.bounded_exp(jnp.float32(np.nan)))
+    u = np.r_[np.linspace(-0.99, 0.99, 200), 1 - 2.0 ** -np.arange(24)].astype(np.float32)
+    exact = 2**0.5 * scipy.special.erfinv(u.astype(float))
+    np.testing.assert_allclose(special.normal_quantile(jnp.asarray(u)), exact, rtol=2e-6)
+
+
+def test_a_total_of_any_length_is_the_sum():
+    lengths = [1, 32, 33, 50, 97, 127, 129]
+    x = np.random.default_rng(0).normal(size=(2, 129))
+    found = jax.jit(lambda x: [total(x[:, :n]) for n in lengths])(x)
+    np.testing.assert_allclose(found, [x[:, :n].sum(1) for n in lengths], atol=1e-12)
+
+
+def test_a_batch_pays_only_for_the_runs_that_need_it():
+    calls = []
+
+    def f(x, shared):
+        def costly():
+            jax.debug.callback(calls.append, x)
+            return shared * x**2
+
+        return only_if(x > 0, costly, -x)
+
+    x = np.array([-1.0, 2.0, -3.0, 4.0])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(f, (0, None)))(x, 3.0), [1, 12, 3, 48])
+    jax.effects_barrier()
+    assert sorted(calls) == [2, 4]
+    nested = jax.vmap(jax.vmap(lambda x, c: only_if(x > 0, lambda: c * x**2, -x), (0, None)))
+    both = np.stack([x, -x]), np.array([3.0, 1.0])
+    np.testing.assert_array_equal(nested(*both), [[1, 12, 3, 48], [1, 2, 9, 4]])
+    np.testing.assert_array_equal(jax.grad(lambda c: nested(both[0], c).sum())(both[1]), [20, 10])
 
 
 def test_the_generator_is_threefry():
