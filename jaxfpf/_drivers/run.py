@@ -52,7 +52,11 @@ def run(
         origin, clock = state, state._clock
     record = audited(model, read(model, ts, ys, inputs, t0, clock))
 
-    estimate = _run(filter, model, record, origin, bool(keep_particles))
+    rest = model, record, origin, bool(keep_particles)
+    lean = None if arguments.is_traced((filter, rest)) else filter._lean(model, record.rows)
+    estimate = _run(lean or filter, *rest)
+    if lean and estimate.status == faults.Fault.TOO_STIFF:
+        estimate = _run(filter, *rest)
     if throw:
         estimate = faults.guard(faults.Status(estimate.status, estimate.failed_step), estimate)
     labels = times.labels(ts, estimate.ts, arguments.is_traced(estimate))

@@ -18,6 +18,7 @@ from .._model.prediction import Gap, usual_gap
 from .._model.rows import Clock, Rows
 from .._model.times import Stamps, stamps
 from .._numerics import angles, arguments, limits
+from .._numerics.fusion import total
 from .._numerics.linalg import matmul, norm
 from .._numerics.random import Stream, key_words
 from .innovation import Innovation
@@ -34,6 +35,13 @@ class AbstractFilter(eqx.Module):
     @abc.abstractmethod
     def _assimilate(self, belief: Any, gap: Gap, stream: Stream) -> tuple[Any, Report]:
         """Predict across `gap`, and update with the row at its end."""
+
+    def _lean(self, model: Model, rows: Rows) -> "AbstractFilter | None":
+        """A form that compiles sooner, if one is likely to do for these rows.
+
+        It gives the same result, or else fails with `Fault.TOO_STIFF`.
+        """
+        return None
 
     def init(self, model: Any, t0: Any, *, key: Any) -> FilterState:
         """The state at the time `t0`, a number or a date, when the prior holds."""
@@ -129,12 +137,12 @@ def conclude(
     status = status.otherwise(Fault.PRECISION, coarse, len(finite) - 1)
 
     state = eqx.tree_at(lambda s: s._clock, state, jax.tree.map(jnp.asarray, record.end))
-    mean, cov, total, belief = faults.void_if(
+    mean, cov, evidence, belief = faults.void_if(
         refused, (reports.mean, reports.cov, jnp.sum(found.log_likelihood), state._belief)
     )
     state = eqx.tree_at(lambda s: s._belief, state, belief)
     particles, weights = reports.particles, reports.weights
-    return Estimate(rows.t, mean, cov, total, found, particles, weights, *status, state)
+    return Estimate(rows.t, mean, cov, evidence, found, particles, weights, *status, state)
 
 
 def without_particles(report: Report) -> Report:
@@ -195,9 +203,7 @@ def report(
 
     diagnostics = Diagnostics(
         innovation=in_user_units(observation.y - innovation.mean),
-        innovation_sd=in_user_units(
-            jnp.sqrt(jnp.sum(innovation.factor**2, 1) + observation.variance)
-        ),
+        innovation_sd=in_user_units(jnp.sqrt(total(innovation.factor**2) + observation.variance)),
         nis=innovation.nis(),
         log_likelihood=jnp.where(observation.present.any(), log_likelihood, 0),
         spread=norm(factor, 1),

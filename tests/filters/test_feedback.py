@@ -129,3 +129,20 @@ def test_the_cubic_sensor_stays_finite_and_caps_fade_with_the_step(float32):
         assert study.ok.all()
         rates.append(study.scores["capped"].mean())
     assert rates[0] > 0 and rates[1] < rates[0] / 3
+
+
+def test_increments_that_turn_stiff_give_the_compiled_result():
+    """Outside jit the flow is left out at first, since this prior is narrow."""
+    model = fpf.Model(
+        fpf.Gaussian(0, 1e-4),
+        fpf.SDE(lambda t, x, u: -x, 3.0, max_step=0.1),
+        fpf.ContinuousSensor(fpf.Polynomial.from_function(lambda x: x, 1), 0.1),
+    )
+    filter, ts = fpf.FeedbackParticleFilter(10, fpf.ConstantGain()), 0.1 * np.arange(1, 6)
+
+    def run(ys):
+        return fpf.run(filter, model, ts, ys, key=jr.key(0))
+
+    found = run(np.ones(5))
+    assert found.diagnostics.pseudo_steps.min() > 0
+    np.testing.assert_allclose(found.mean, jax.jit(run)(np.ones(5)).mean)
