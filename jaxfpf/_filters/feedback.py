@@ -1,5 +1,6 @@
 """The feedback particle filter."""
 
+import dataclasses
 from typing import Any, final
 
 import equinox as eqx
@@ -57,7 +58,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
 
     def _lean(self, model: Model, rows: Rows) -> "_WithoutFlow | None":
         if model._continuous and _prior_stiffness(model, rows) < STIFF / 4:
-            return _WithoutFlow(self.n_particles, self.gain, self.inflation, self.rotate)
+            return _WithoutFlow(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
         return None
 
     def _update(
@@ -68,7 +69,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
             particles, capped, stiff, observation = _take_increment(gain, prior, innovation)
             log_density = innovation.gaussian_log_density()
         else:
-            particles, capped, stiff = prior.particles, 0, observation.present.any()
+            particles, capped, stiff = prior.particles, jnp.int32(0), observation.present.any()
             log_density = innovation.mixture_log_density()
         # An increment too informative for one step is the same as a sampled observation.
         particles, also_capped, steps = flow(gain, observation, particles, stiff)

@@ -48,7 +48,7 @@ def total(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
     return sum(rest, jnp.sum(sum(parts[1:], parts[0]), -1))
 
 
-total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents, -1)))
+total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(tangents[0], -1)))
 
 
 def chain(slopes: Any, tangents: Any) -> Array:

@@ -1,7 +1,7 @@
 """Random numbers addressed by row and purpose, so that no key is split inside a time loop.
 
 The generator is JAX's own, Threefry-2x32, written as plain arithmetic: that fuses with its
-consumer, where JAX's primitive is a separate loop on CPU. Draws are the same in both precisions.
+consumer, where JAX's primitive is a separate loop on CPU. Both precisions get the same bits.
 """
 
 import enum
@@ -71,8 +71,8 @@ class Stream(eqx.Module):
         self, purpose: Purpose, shape: tuple[int, ...], dtype: Any, piece: Any
     ) -> tuple[Array, Array]:
         """Standard normals, and uniforms of mean 0 and variance 1 from their last 8 bits."""
-        uniform = self._symmetric(purpose, math.prod(shape), piece)
+        uniform = self._symmetric(purpose, math.prod(shape), piece).astype(dtype)
         fine = uniform * 2.0**14
         second = 12**0.5 * (fine - jnp.floor(fine) - 0.5)
         first = hold(normal_quantile(uniform))
-        return first.reshape(shape).astype(dtype), second.reshape(shape).astype(dtype)
+        return first.reshape(shape), second.reshape(shape)
