@@ -4,6 +4,7 @@ from . import metrics, plot, problems
 from ._drivers.evaluate_gain import evaluate_gain
 from ._drivers.monte_carlo import compare, monte_carlo
 from ._drivers.run import run
+from ._drivers.saving import load, save
 from ._drivers.simulate import simulate
 from ._drivers.tune import tune
 from ._filters.bootstrap import BootstrapParticleFilter
@@ -46,11 +47,13 @@ __all__ = [
     "Transition",
     "compare",
     "evaluate_gain",
+    "load",
     "metrics",
     "monte_carlo",
     "plot",
     "problems",
     "run",
+    "save",
     "simulate",
     "tune",
 ]

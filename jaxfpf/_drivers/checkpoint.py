@@ -1,14 +1,11 @@
 """A study's finished chunks on disk.
 
 A folder holds `study.json`, which says what is being studied, and one `runs-N.npz` for each chunk.
-Files appear by renaming, so a killed process leaves each of them whole or absent.
 """
 
 import dataclasses
 import hashlib
-import io
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +18,8 @@ from jax.experimental import multihost_utils
 from .._model.audit import answers
 from .._model.model import Model
 from .._model.rows import Rows, row_at
+from .._numerics import arguments
+from . import files
 
 FORMAT_VERSION = 1
 
@@ -32,20 +31,14 @@ def _digest(array: Any) -> str:
     return f"{array.dtype}{list(array.shape)} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
 
 
-def _settings(value: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """Every public setting in a tree of modules, by its path."""
-    if dataclasses.is_dataclass(value):
-        yield path, type(value).__name__
-        for field in dataclasses.fields(value):
-            if not field.name.startswith("_"):
-                yield from _settings(getattr(value, field.name), f"{path}.{field.name}")
-    elif isinstance(value, tuple | list | dict):
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _settings(item, f"{path}[{name}]")
-    elif isinstance(value, jax.Array | np.ndarray):
-        yield path, _digest(value)
-    elif value is None or isinstance(value, int | float | str):
-        yield path, repr(value)
+def _settings(tree: Any, name: str) -> Iterator[tuple[str, str]]:
+    for path, value in files.parts(tree, name):
+        if dataclasses.is_dataclass(value):
+            yield path, type(value).__name__
+        elif isinstance(value, jax.Array | np.ndarray):
+            yield path, _digest(value)
+        elif value is None or isinstance(value, int | float | str):
+            yield path, repr(value)
 
 
 def identity(
@@ -73,11 +66,7 @@ class Folder:
             self._write(manifest, json.dumps(study, indent=1).encode())
 
     def _require_same(self, stored: dict[str, Any], study: dict[str, Any]) -> None:
-        if stored["format"] > FORMAT_VERSION:
-            raise ValueError(
-                f"`checkpoint` {self.path} has format {stored['format']}, from a later jaxfpf. "
-                "Upgrade to read it."
-            )
+        arguments.require_format(stored["format"], FORMAT_VERSION, f"`checkpoint` {self.path}")
         changed = [
             k for k, value in stored["settings"].items() if study["settings"].get(k) != value
         ]
@@ -101,17 +90,9 @@ class Folder:
         return chunks
 
     def save(self, chunk: Chunk) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **chunk)
-        self._write(self.path / f"runs-{chunk['run'][0]:09d}.npz", buffer.getvalue())
+        self._write(self.path / f"runs-{chunk['run'][0]:09d}.npz", files.archive(chunk))
 
     def _write(self, file: Path, content: bytes) -> None:
-        if jax.process_index() > 0:
-            return
-        self.path.mkdir(parents=True, exist_ok=True)
-        partial = file.with_suffix(f".{os.getpid()}.partial")
-        with partial.open("wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(file)
+        if jax.process_index() == 0:
+            self.path.mkdir(parents=True, exist_ok=True)
+            files.write(file, content)

@@ -46,7 +46,7 @@ def run(
     if state is None:
         origin, clock = key_words(key, base.FILTER_SALT), None
     else:
-        base.require_state(filter, model, state)
+        base.require_state(state)
         if key is not None or t0 is not None:
             raise ValueError("`state` has its own key and time, so pass neither `key` nor `t0`.")
         origin, clock = state, state._clock

@@ -72,7 +72,7 @@ class AbstractFilter(eqx.Module):
                 f"`step` takes one time and one observation, but their shapes are "
                 f"{time.parts.shape[:-1]} and {y.shape}. Use `run` for many rows."
             )
-        require_state(self, model, state)
+        require_state(state)
         row = time, y.astype(model._dtype), reading.input_arrays(u)
         state, estimate = _compiled_step(self, model, state, *row, keep_particles)
         status = Status(estimate.status, estimate.failed_step)
@@ -84,10 +84,10 @@ def require_filter(filter: Any) -> None:
     arguments.require_instance(filter, AbstractFilter, "filter", example)
 
 
-def require_state(filter: AbstractFilter, model: Model, state: Any) -> None:
+def require_state(state: Any) -> None:
     arguments.require_instance(state, FilterState, "state", "what `init` or `step` returned")
-    if not arguments.is_traced(state._version) and (found := int(state._version)) > FORMAT_VERSION:
-        raise ValueError(f"`state` has format {found}, from a later jaxfpf. Upgrade to read it.")
+    if not arguments.is_traced(state._version):
+        arguments.require_format(int(state._version), FORMAT_VERSION, "`state`")
 
 
 def start(filter: AbstractFilter, model: Model, clock: Clock, words: Array) -> FilterState:

@@ -115,6 +115,11 @@ def require_instance(value: Any, kind: Any, name: str, example: str) -> None:
         raise TypeError(f"`{name}` must be {example}, but got {got}.")
 
 
+def require_format(found: int, newest: int, what: str) -> None:
+    if found > newest:
+        raise ValueError(f"{what} has format {found}, from a later jaxfpf. Upgrade to read it.")
+
+
 def cast(tree: Any, dtype: Any) -> Any:
     """The same tree, with every floating-point array at one precision."""
 

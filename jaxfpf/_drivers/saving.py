@@ -1,0 +1,121 @@
+"""Filters, models and states in a file, with each array under its name."""
+
+import dataclasses
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._hermite.polynomial import Polynomial
+from .._numerics import arguments
+from . import files
+
+FORMAT_VERSION = 1
+
+_HEADER = "header"
+
+
+def save(path: Any, tree: Any) -> None:
+    """Write a filter, a model or a state, or any tuple or dict of them, for `load`."""
+    arrays = {}
+    for name, leaf in _leaves(tree).items():
+        if eqx.is_array_like(leaf):
+            arrays[name] = np.asarray(leaf)
+        elif not (leaf is None or callable(leaf) or isinstance(leaf, str)):
+            raise TypeError(
+                f"`save` stores filters, models and states, but {name} is a {type(leaf).__name__}. "
+                "Of what `tune` returned, pass (tuned.filter, tuned.model)."
+            )
+    header = json.dumps({"format": FORMAT_VERSION, "layout": _layout(tree)})
+    files.write(Path(path), files.archive(arrays | {_HEADER: np.array(header)}))
+
+
+def load(path: Any, like: Any) -> Any:
+    """`like`, with the arrays that `save` wrote. `like` supplies the functions.
+
+    Its classes, shapes and precision must be those saved. An optional array, such as a
+    `bandwidth` that `tune` has set, takes the file's value even where `like` has None.
+    """
+    header, arrays = _read(path)
+    arguments.require_format(header["format"], FORMAT_VERSION, str(path))
+    saved, given = header["layout"], _layout(like)
+    for name in (name for name in saved | given if saved.get(name) != given.get(name)):
+        # A field that a later release adds keeps the value that `like` gives it.
+        if name in saved or name.endswith("]"):
+            raise _mismatch(path, name, saved.get(name, "nothing"), given.get(name, "nothing"))
+
+    def restore(name: str, leaf: Any) -> Any:
+        array = arrays.pop(name, None)
+        if array is None:
+            return None if eqx.is_array_like(leaf) and name in saved else leaf
+        if isinstance(leaf, bool | int | float):
+            return array.item()
+        restored = array if isinstance(leaf, np.ndarray | np.generic) else jnp.asarray(array)
+        if _form(array) != _form(restored if leaf is None else leaf):
+            raise _mismatch(path, name, _form(array), _form(restored if leaf is None else leaf))
+        return restored
+
+    leaves = [restore(name, leaf) for name, leaf in _leaves(like).items()]
+    for name, array in arrays.items():
+        raise _mismatch(path, name, _form(array), "nothing")
+    return jax.tree.unflatten(jax.tree.structure(like, is_leaf=_is_none), leaves)
+
+
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with Path(path).open("rb") as stream:
+        if zipfile.is_zipfile(stream) and stream.seek(0) == 0:
+            arrays = dict(np.load(stream))
+            if _HEADER in arrays:
+                return json.loads(arrays.pop(_HEADER).item()), arrays
+    raise ValueError(
+        f"{path} was not written by `save`, or is damaged. "
+        "Open a file from equinox with eqx.tree_deserialise_leaves."
+    )
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _leaves(tree: Any) -> dict[str, Any]:
+    found = jax.tree.leaves_with_path(tree, is_leaf=_is_none)
+    return {"tree" + "".join(map(_step, path)): leaf for path, leaf in found}
+
+
+def _step(key: Any) -> str:
+    """Spelled out here, because the names are stored and JAX's own may change."""
+    if isinstance(key, jax.tree_util.GetAttrKey):
+        return f".{key.name}"
+    return f"[{key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key}]"
+
+
+def _layout(tree: Any) -> dict[str, str]:
+    """What the arrays mean: the classes that hold them, and the settings that are not stored."""
+    stored = _leaves(tree)
+
+    def describe(name: str, value: Any) -> str:
+        if isinstance(value, Polynomial):
+            return f"the terms {list(value._table.terms)}"
+        if dataclasses.is_dataclass(value):
+            return type(value).__name__
+        if name not in stored and isinstance(value, int | float | str):
+            return repr(value)
+        return "a function" if callable(value) else "a value"
+
+    return {name: describe(name, value) for name, value in files.parts(tree, "tree")}
+
+
+def _form(value: Any) -> str:
+    return f"{value.dtype}{list(value.shape)}" if eqx.is_array(value) else type(value).__name__
+
+
+def _mismatch(path: Any, name: str, saved: str, given: str) -> ValueError:
+    return ValueError(
+        f"{path} has {saved:.200} at {name}, but `like` has {given:.200}. Build `like` as what was "
+        "saved was built, at the same precision."
+    )
