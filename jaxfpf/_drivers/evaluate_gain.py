@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._gains.base import AbstractGain, require_gain
 from .._hermite.polynomial import Polynomial
+from .._model import captured
 from .._model.functions import accepts, function, vector
 from .._numerics import arguments
 
@@ -20,6 +21,7 @@ def evaluate_gain(gain: Any, h: Any, particles: Any, at: Any = None) -> Float[Ar
     """
     require_gain(gain)
     h = function(h, "h", ("x",) if callable(h) and not accepts(h, 3) else ("t", "x", "u"))
+    captured.refresh(h)
     particles = arguments.parameter(particles, "particles")
     if particles.ndim != 2 or len(particles) < 2:
         raise ValueError(
@@ -41,7 +43,8 @@ def _evaluate(gain: AbstractGain, h: Any, particles: Array, points: Array) -> Ar
         f = h if accepts(getattr(h, "func", h), 3) else lambda t, x, u: h(x)
 
         def of_state(x: Array) -> Array:
-            return vector(f, "h", jnp.zeros((), x.dtype), x, None)
+            with captured.calling(h):
+                return vector(f, "h", jnp.zeros((), x.dtype), x, None)
 
     m = jax.eval_shape(lambda: of_state(particles[:, 0])).shape[0]
     field = gain._field(of_state, particles, anywhere=True)

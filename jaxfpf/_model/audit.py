@@ -32,11 +32,9 @@ def audit(model: Model, rows: Rows, status: Status) -> Status:
     mean, first = model.prior.mean, row_at(rows, 0)
     size = model.sensor._size(first.t, mean, first.u)
     jax.eval_shape(lambda: answers(model, first.t, first.u))
-    for part in (model.dynamics, model.sensor):
-        for name in ("drift", "diffusion", "step", "h", "cov"):
-            if callable(f := getattr(part, name, None)):
-                args = (first.t, first.u) if name == "cov" else (first.t, mean, first.u)
-                require_indices_in_range(f, name, *args)
+    for name, f in model._functions():
+        args = (first.t, first.u) if name == "cov" else (first.t, mean, first.u)
+        require_indices_in_range(f, name, *args)
     if rows.y is not None and rows.y.shape[1] != size:
         raise ValueError(
             f"`ys` has shape {rows.y.shape}, but `h` returns {size} value(s), so it must have "

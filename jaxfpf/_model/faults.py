@@ -41,8 +41,9 @@ _MESSAGES = {
     Fault.NONE: "The run succeeded.",
     Fault.NOT_FINITE: (
         "The run turned non-finite at step {row}. Check that the model's functions are finite "
-        "wherever the state can go and that its variances are not negative; if the drift is stiff, "
-        "lower the SDE's `max_step`. Pass throw=False to see the steps before it."
+        "wherever the state can go, that its variances are not negative, and that `ts` is in its "
+        "unit of time; if the drift is stiff, lower the SDE's `max_step`. Pass throw=False to see "
+        "the steps before it."
     ),
     Fault.TOO_STIFF: (
         f"The observation at step {{row}} needs over {limits.PSEUDO_STEPS:,} pseudo-time steps, "

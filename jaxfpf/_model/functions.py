@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from . import captured
+
 
 def accepts(f: Callable[..., Any], count: int) -> bool:
     try:
@@ -36,20 +38,32 @@ def function(f: Any, name: str, parameters: tuple[str, ...] = ("t", "x", "u")) -
 
 def evaluate(f: Any, name: str, dtype: Any, *args: Any) -> Array:
     """f(*args) as an array, or `f` itself if it is a constant. The last argument is u."""
+    if not callable(f):
+        return jnp.asarray(f).astype(dtype)
     try:
-        value = f(*args) if callable(f) else f
+        with captured.calling(f):
+            value = f(*args)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"`{name}` cannot be compiled. Write it with jax.numpy in place of numpy and math, "
             "and with jnp.where in place of `if`."
         ) from error
-    except TypeError as error:
-        if args[-1] is None and "None" in str(error):
+    except Exception as error:
+        if isinstance(error, TypeError) and args[-1] is None and "None" in str(error):
             raise TypeError(f"`{name}` seems to read u, but no `inputs` were given.") from error
+        error.add_note(_describe_call(name, args))
         raise
     if value is None:
         raise TypeError(f"`{name}` returned None; it must return an array.")
     return jnp.asarray(value).astype(dtype)
+
+
+def _describe_call(name: str, args: tuple[Any, ...]) -> str:
+    *_, u = shapes = jax.tree.map(lambda leaf: f"shape {jnp.shape(leaf)}", args)
+    names = ("t", "x", "u") if len(args) == 3 else ("t", "u")
+    given = ", ".join(f"{n}: {shape}" for n, shape in zip(names, shapes, strict=True))
+    hint = " For named inputs, pass a dict of columns." if isinstance(u, str) else ""
+    return f"`{name}` was called as {name}({', '.join(names)}) with {given}.{hint}"
 
 
 # What JAX does to a constant index before it uses it, in case it is negative.

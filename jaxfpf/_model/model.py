@@ -5,6 +5,7 @@ from typing import Any, final
 import equinox as eqx
 
 from .._numerics import arguments
+from . import captured
 from .dynamics import SDE, Transition
 from .prior import Gaussian
 from .sensors import ContinuousSensor, DiscreteSensor
@@ -32,6 +33,11 @@ class Model(eqx.Module):
         self.angles = arguments.indices(angles, "angles")
         arguments.require_within(self.angles, self._dim, "angles")
 
+    def _functions(self) -> list[tuple[str, Any]]:
+        """The user's functions, each with its argument's name."""
+        fields = (item for part in (self.dynamics, self.sensor) for item in vars(part).items())
+        return [(name, f) for name, f in fields if callable(f)]
+
     @property
     def _dim(self) -> int:
         return len(self.prior.mean)
@@ -46,4 +52,7 @@ class Model(eqx.Module):
 
 
 def require_model(model: Any) -> None:
+    """Refuse anything else, and make sure that no program holds its functions' stale values."""
     arguments.require_instance(model, Model, "model", "a Model")
+    for _, f in model._functions():
+        captured.refresh(f)

@@ -33,7 +33,10 @@ def stamps(value: Any, name: str, dtype: Any) -> Stamps:
         parts = _split(whole.astype(float), fraction, dtype)
         return Stamps(parts, np.zeros(moments.shape, dtype), np.bool_(moments.dtype.kind == "M"))
 
-    times: Any = arguments.numeric(value, name)
+    try:
+        times: Any = arguments.numeric(value, name)
+    except TypeError as error:
+        raise TypeError(f"{error} Convert dates in text with pandas.to_datetime.") from None
     if arguments.is_traced(times):
         times = lax.stop_gradient(times)
     xp = namespace(times)

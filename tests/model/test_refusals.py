@@ -88,6 +88,9 @@ def test_bad_arguments(build, message):
         (dict(inputs={"a": changed(TS, 1, np.nan)}), "`inputs` is NaN or infinite in row 1"),
         (dict(model=model(h=lambda t, x, u: [x[0], x[2]])), "`h` reads entry 2 of .* length 2"),
         (dict(model=model(cov=lambda t, u: u[2]), inputs=YS + 1), "`cov` reads entry 2"),
+        (dict(model=model(h=lambda x, t, u: x[0])), r"h\(t, x, u\) with t: shape \(\), x: shape"),
+        (dict(model=model(h=lambda t, x, u: x * u["a"]), inputs=YS), "pass a dict of columns"),
+        (dict(ts=["2024-01-01"] * 4), "to_datetime"),
         (dict(key=0), "jax.random.key"),
         (dict(model=model(cov=[1, 1, 1])), r"`cov` has shape \(3,\), but `h` has 2"),
         (dict(model=model(cov=lambda t, u: 2 - t)), "not a valid covariance in row 2"),
@@ -107,7 +110,7 @@ def test_bad_arguments(build, message):
 )
 def test_bad_data(name, change, message):
     call = dict(filter=FILTERS[name](), model=model(), ts=TS, ys=YS, key=KEY) | change
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, IndexError), match=message):
         fpf.run(**call)
 
 
