@@ -25,7 +25,9 @@ def _axes(ax: Any) -> Any:
 
 
 def _states(truth: Any, estimate: Any) -> np.ndarray:
-    states = np.asarray(_arguments.numeric(getattr(truth, "xs", truth), "truth"))
+    # A DataFrame has a method `xs`.
+    truth = truth if _arguments.is_pandas(truth) else getattr(truth, "xs", truth)
+    states = np.asarray(_arguments.numeric(truth, "truth"))
     states = states[:, None] if states.ndim == 1 else states
     if states.shape != estimate.mean.shape:
         raise ValueError(f"`truth` has shape {states.shape}, but the means {estimate.mean.shape}.")
@@ -45,13 +47,19 @@ def _over_time(ax: Any, estimate: Any, truth: Any, component: int) -> Any:
 def track(
     estimate: Any, truth: Any = None, *, component: int = 0, label: str = "estimate", ax: Any = None
 ) -> Any:
-    """One component's mean with a band of ±2 sd. `truth` is a simulation, or states (T, d)."""
+    """One component's mean with a band of ±2 sd, and a red mark under each step that is `lost`.
+
+    `truth` is a simulation, or states (T, d).
+    """
     _arguments.require_within((component,), estimate.mean.shape[-1], "component")
     ax = _axes(ax)
     mean = np.asarray(estimate.mean)[:, component]
     band = 2 * np.asarray(estimate.diagnostics.spread)[:, component]
     (line,) = ax.plot(estimate.ts, mean, lw=1.3, label=f"{label} ± 2 sd")
     ax.fill_between(estimate.ts, mean - band, mean + band, color=line.get_color(), alpha=0.25, lw=0)
+    if (lost := np.asarray(estimate.lost)).any():
+        along = dict(transform=ax.get_xaxis_transform(), label=f"{label} lost")
+        ax.scatter(estimate.ts[lost], np.full(lost.sum(), 0.02), marker="|", color="red", **along)
     return _over_time(ax, estimate, truth, component)
 
 

@@ -52,6 +52,9 @@ def test_plots_draw_the_results_on_the_axes_given():
         fpf.ConstantGain(), lambda x: x[0], particles, ax=third
     ).collections[-1]
     np.testing.assert_allclose(arrows.U, particles[:, 0].var())
+    wrong = fpf.run(filter, model, ts, 1e3 + truth.ys, key=jr.key(1), keep_particles=True)
+    fpf.plot.track(wrong, pd.DataFrame(np.asarray(truth.xs)), ax=first)
+    assert len(first.collections[-1].get_offsets()) == wrong.lost.sum() > 0
     first.figure.draw_without_rendering()
     with pytest.raises(ValueError, match=r"`truth` has shape \(20, 1\)"):
         fpf.plot.track(estimate, truth.ys, ax=first)

@@ -88,7 +88,8 @@ class Estimate(eqx.Module):
     def lost(self) -> Array:
         """For each step, whether the last 20 steps' innovations contradict the filter.
 
-        They do if they are far too large, or if one sensor's lean to one side.
+        They do if they are far too large, or if one sensor's lean to one side. An estimate from
+        `step` knows only its own row.
         """
         found = self.diagnostics
         scores = found.innovation / found.innovation_sd
@@ -136,4 +137,5 @@ class Estimate(eqx.Module):
             lines.append(f"  FAILED          {self.message}")
         elif lost.any():
             lines.append(f"  LOST TRACK      in {lost.sum()} step(s), first at {lost.argmax()}")
+            lines.append("                  check the model, its noise, the unit of `ts`, outliers")
         return "\n".join(lines)

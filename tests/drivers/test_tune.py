@@ -54,6 +54,12 @@ def test_finds_the_maximum_of_the_likelihood():
     np.testing.assert_allclose(tuned.validation_losses.min(), exact_loss(*learned))
     assert eqx.tree_equal(tuned.model.prior, walk().prior)
     assert (len(tuned.losses), tuned.skipped, tuned.interrupted) == (60, 0, False)
+    assert not tuned.unsettled
+
+
+def test_a_descent_that_runs_out_of_steps_says_so():
+    tuned = fit(walk(level=1e6, noise=4.0), steps=8)
+    assert "model.dynamics.cov" in tuned.unsettled and "STILL IMPROVING" in repr(tuned)
 
 
 def test_a_stable_filter_keeps_its_exact_gradient_in_the_logarithms():

@@ -56,6 +56,8 @@ def test_steps_equal_a_run_also_across_saving(name):
     np.testing.assert_allclose([e.mean for e in first + second], whole.mean, atol=1e-9)
     np.testing.assert_allclose([e.cov for e in first + second], whole.cov, atol=1e-9)
     assert sum(e.log_likelihood for e in first + second) == pytest.approx(whole.log_likelihood)
+    stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *first, *second)
+    np.testing.assert_array_equal(stacked.lost, whole.lost)
     assert "Estimate of 2 state(s) at 1 time(s)" in repr(second[-1])
 
 

@@ -20,6 +20,9 @@ from .result import Tuned
 # Runs in one call on a CPU. It is fixed, so that results do not depend on the number of cores.
 _BATCH = 4
 
+# The share of the whole gain in loss that the second half of a finished descent may still add.
+_SETTLED = 0.02
+
 
 def default_optimizer(parameters: Parameters, steps: int) -> optax.GradientTransformation:
     """Adam with a short memory, since gradients shrink by orders of magnitude on the way."""
@@ -54,6 +57,8 @@ class Descent:
         self.losses: list[float] = []
         self.checks: list[Check] = []
         self.skipped = 0
+        self.heading = self.free
+        """For each coordinate, how many of the last steps went one way, signed by that way."""
 
     def validate(self) -> None:
         step = len(self.losses)
@@ -104,6 +109,7 @@ class Descent:
         free, state, finite = jax.device_get(moved)
         if finite:
             self.before, self.free, self.state = self.free, jax.tree.map(jnp.asarray, free), state
+            self.heading = jax.tree.map(_count_heading, self.heading, self.before, self.free)
         return bool(finite)
 
     def result(self, interrupted: bool) -> Tuned:
@@ -117,7 +123,21 @@ class Descent:
             best_step=best.step,
             skipped=self.skipped,
             interrupted=interrupted,
+            unsettled=self._unsettled(best),
         )
+
+    def _unsettled(self, best: Check) -> tuple[str, ...]:
+        """What never turned in the second half, if that half still lowered the held-out loss."""
+        half = len(self.losses) / 2
+        early = [check.loss for check in self.checks if check.step <= half]
+        if not early or min(early) - best.loss <= _SETTLED * abs(early[0] - best.loss):
+            return ()
+        return tuple(name for name, count in self.heading.items() if np.any(np.abs(count) >= half))
+
+
+def _count_heading(count: Any, before: Array, now: Array) -> Any:
+    way = np.sign(np.asarray(now) - np.asarray(before))
+    return np.where(way == np.sign(count), count, 0) + way
 
 
 def _in_batches(work: Callable[[Array], Any], numbers: Int[np.ndarray, " runs"]) -> Any:

@@ -76,7 +76,8 @@ def select(pair: Pair, learn: Any, rows: int) -> tuple[Pair, Parameters]:
     if not found:
         raise ValueError(
             f"There is nothing to learn: this {type(pair[0]).__name__} has no bandwidth, radius or "
-            f"inflation. Select arrays of the model, as in {_EXAMPLE}."
+            f"inflation. Select arrays of the model, as in learn=lambda filter, model: "
+            "model.sensor.cov."
             if learn is None
             else "There is nothing to learn: what `learn` selects is None, or noise that is zero "
             "and so stays zero. Give it a positive starting value."
@@ -115,7 +116,8 @@ def _chosen(pair: Pair, learn: Any) -> set[str]:
             raise ValueError(
                 f"`learn` selects {what}, in which there is nothing to learn. A filter offers "
                 "its bandwidth, radius and inflation. A model function offers its floating-point "
-                "JAX arrays, if it is an equinox module that holds them as fields."
+                "JAX arrays, if it is an equinox module that holds them as fields: jnp.array(1.0), "
+                "not 1.0 or jnp.array(1)."
             )
         names |= {leaf.name for leaf in leaves if isinstance(leaf, _Place)}
     return names

@@ -18,7 +18,8 @@ class Tuned:
     `losses[k]` is the mean loss of the training runs after k steps, NaN if one of them failed.
     `validation_losses` are those of the held-out runs after `validation_steps` steps, of which
     the first is 0 and `best_step` is the one returned. `skipped` counts the steps not taken
-    because they were not finite. `learned` holds the learned arrays by name.
+    because they were not finite. `learned` holds the learned arrays by name, and `unsettled`
+    names those that were still on their way when the steps ran out.
     """
 
     filter: Any
@@ -30,6 +31,7 @@ class Tuned:
     best_step: int
     skipped: int
     interrupted: bool
+    unsettled: tuple[str, ...] = ()
 
     def to_pandas(self) -> Any:
         """A DataFrame indexed by step, with NaN where a loss was not evaluated."""
@@ -53,4 +55,7 @@ class Tuned:
             lines.append(f"  {name}  {entries if small else f'of shape {value.shape}'}")
         if len(self.learned) > 6:
             lines.append(f"  and {len(self.learned) - 6} more arrays")
+        if self.unsettled:
+            names = ", ".join(self.unsettled[:3])
+            lines.append(f"  STILL IMPROVING in {names}: tune the result again, or raise `steps`")
         return "\n".join(lines)
