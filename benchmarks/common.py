@@ -1,8 +1,10 @@
 """What the benchmarks share: tables, timing and the choice of cases."""
 
 import argparse
+import multiprocessing
+import os
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -36,6 +38,33 @@ def root_mean_of(squares, digits=3):
     root, failed = np.sqrt(good.mean()), len(squares) - len(good)
     error = good.std(ddof=1) / len(good) ** 0.5 / (2 * root)
     return f"{root:.{digits}f} ± {error:.{digits}f}" + (f" ({failed} failed)" if failed else "")
+
+
+def apart(function, *args, cores=None):
+    """function(*args) in a new process, and that process's peak memory in MB. For Linux."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_with_memory, function, *args).result()
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def _with_memory(function, *args):
+    import resource
+
+    return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def seconds(call, repeats=3):
+    """The first call's time, and the best of the later ones."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return times[0], min(times[1:])
 
 
 def steps(step, end):

@@ -6,10 +6,7 @@ The folder holds pendulum/pendulum_100hz.csv, labyrinth_uwb/labyrinth.csv, nile/
 lynx_hare/lynx_hare.csv. The filter is the default one with 50 particles, in float64.
 """
 
-import argparse
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import equinox as eqx
@@ -19,10 +16,9 @@ import numpy as np
 import pandas as pd
 
 import jaxfpf as fpf
-from jaxfpf._drivers.devices import lanes
 
 from . import datasets
-from .common import row, table
+from .common import main, row, table
 
 
 class Swing(eqx.Module):
@@ -63,7 +59,7 @@ def report(name, start, learned, reference, tolerance, seconds):
 
 
 def pendulum(folder, rows=200):
-    data = datasets.pendulum(folder / "pendulum/pendulum_100hz.csv")
+    data = datasets.pendulum(Path(folder) / "pendulum/pendulum_100hz.csv")
     drift = Swing(jnp.array(50.0), jnp.array(0.3))
     model = eqx.tree_at(lambda m: m.dynamics.drift, data.model, drift)
     model, seconds = fit(model, data.ts[:rows], data.ys[:rows], lambda _, m: m.dynamics.drift)
@@ -73,7 +69,7 @@ def pendulum(folder, rows=200):
 
 
 def labyrinth(folder, rows=800):
-    data = datasets.labyrinth(folder / "labyrinth_uwb/labyrinth.csv")
+    data = datasets.labyrinth(Path(folder) / "labyrinth_uwb/labyrinth.csv")
     model = eqx.tree_at(lambda m: m.sensor.h, data.model, Range(jnp.array(0.0)))
     inputs = {name: columns[:rows] for name, columns in data.inputs.items()}
     ts, ys = data.ts[:rows], data.ys[:rows]
@@ -92,7 +88,7 @@ def local_level_log_likelihood(ys, level, noise):
 
 
 def nile(folder):
-    data = datasets.nile(folder / "nile/nile.csv")
+    data = datasets.nile(Path(folder) / "nile/nile.csv")
 
     def variances(model):
         return model.dynamics.cov, model.sensor.cov
@@ -113,7 +109,7 @@ def nile(folder):
 
 def lynx_hare(folder):
     """From the centres of the published priors. The two noise levels are learned as well."""
-    data = pd.read_csv(folder / "lynx_hare/lynx_hare.csv")
+    data = pd.read_csv(Path(folder) / "lynx_hare/lynx_hare.csv")
     start = [1.0, 0.05, 1.0, 0.05]
     model = fpf.Model(
         fpf.Gaussian(np.log([10, 10]), 1.0),
@@ -128,26 +124,8 @@ def lynx_hare(folder):
         report(f"Lynx–hare {name}", start[k], learned, mean, 2 * sd, "" if k else seconds)
 
 
-CASES = {case.__name__: case for case in (pendulum, labyrinth, nile, lynx_hare)}
-
-
-def run_case(case, folder):
-    jax.config.update("jax_enable_x64", True)
-    CASES[case](folder)
-
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(CASES):
-        parser.error(f"unknown case: {', '.join(sorted(unknown))}")
-    if not arguments.folder.is_dir():
-        parser.error(f"{arguments.folder} is not a folder")
+    jax.config.update("jax_enable_x64", True)
     columns = "Quantity", "Start", "Learned", "Target", "Met", "Seconds"
-    table("Times are for one core, and include compilation.", columns)
-    # Four runs a step keep one core busy, so the cases share the cores out among themselves.
-    cases = arguments.cases or list(CASES)
-    with ProcessPoolExecutor(lanes(), multiprocessing.get_context("spawn")) as pool:
-        list(pool.map(run_case, cases, [arguments.folder] * len(cases)))
+    table("Times include compilation.", columns)
+    main(__doc__, {f.__name__: f for f in (pendulum, labyrinth, nile, lynx_hare)}, "folder")

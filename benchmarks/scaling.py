@@ -1,57 +1,31 @@
 """How time and memory scale, on Linux. Each figure has a new process; keep the machine idle."""
 
-import multiprocessing
-import os
-import resource
-import time
-from concurrent.futures import ProcessPoolExecutor
-
 import jax
 import numpy as np
 
 import jaxfpf as fpf
 
-from .common import KEY, main, steps, study, table
+from .common import KEY, apart, main, row, seconds, steps, study, table
 
 FPF = fpf.FeedbackParticleFilter
+GAINS = {
+    "Default": fpf.ChordGain,
+    "ChordGain(hedge=False)": lambda: fpf.ChordGain(hedge=False),
+    "DecompositionGain(1.0)": lambda: fpf.DecompositionGain(1.0),
+}
 
 
-def apart(function, *args, cores=None):
-    """function(*args) in a new process, and that process's peak memory in MB."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_with_memory, function, *args).result()
-    finally:
-        os.sched_setaffinity(0, allowed)
-
-
-def _with_memory(function, *args):
-    return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def seconds(call, repeats=3):
-    """The first call's time, and the best of the later ones."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return times[0], min(times[1:])
-
-
-def _lorenz_study(x64, runs=64, end=2):
+def _lorenz_study(gain, x64, runs=128, end=2):
+    """µs a step and run, simulation included."""
     with jax.enable_x64(x64):
-        return min(
-            study(FPF(50), fpf.problems.lorenz(), steps(0.001, end), runs).seconds for _ in range(3)
-        )
+        filter, model, ts = FPF(50, GAINS[gain]()), fpf.problems.lorenz(), steps(0.001, end)
+        return min(study(filter, model, ts, runs).seconds for _ in range(4)) / runs / len(ts) * 1e6
 
 
-def _lorenz_run(particles, rows):
+def _lorenz_run(particles, rows, gain="Default"):
     model, ts = fpf.problems.lorenz(), 0.001 * np.arange(1, rows + 1)
-    ys = fpf.simulate(model, ts, key=KEY).ys
-    return seconds(lambda: fpf.run(FPF(particles), model, ts, ys, key=KEY), 2)
+    ys, filter = fpf.simulate(model, ts, key=KEY).ys, FPF(particles, GAINS[gain]())
+    return seconds(lambda: fpf.run(filter, model, ts, ys, key=KEY), 2)
 
 
 def _cubic_run():
@@ -90,32 +64,25 @@ def report(title, rows):
 
 
 def throughput():
-    one, two = (apart(_lorenz_study, False, cores=cores)[0] for cores in (1, 2))
-    double = apart(_lorenz_study, True, cores=2)[0]
-    report(
-        "monte_carlo, Lorenz, 50 particles",
-        [
-            [
-                "µs a step and run on one core, and on two",
-                f"{one / 0.128:.1f}, {two / 0.128:.1f}",
-                "",
-            ],
-            ["Two cores over one, speed", f"{one / two:.2f}", "≥ 1.7"],
-            ["float64 over float32, time", f"{double / two:.2f}", "≤ 2.5"],
-        ],
-    )
+    header = "Gain", "One core, µs", "Two cores, µs", "Speed-up (≥ 1.7)", "float64 (≤ 2.5)"
+    table("monte_carlo, Lorenz, 50 particles, for a step of one run", header)
+    for gain in GAINS:
+        one, two, double = (
+            apart(_lorenz_study, gain, x64, cores=cores)[0]
+            for x64, cores in [(False, 1), (False, 2), (True, 2)]
+        )
+        row(gain, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{double / two:.2f}")
 
 
 def memory():
-    few, many = (apart(_lorenz_study, False, runs, 0.05)[1] for runs in (1000, 10_000))
-    (_, large), peak = apart(_lorenz_run, 10_000, 3)
-    report(
-        "Peak memory of the process",
-        [
-            ["10,000 particles", f"{peak:.0f} MB, {large / 3:.2f} s a step", "< 1,000 MB"],
-            ["10,000 runs over 1,000", f"{many / few:.2f} ({many:.0f} MB)", "≈ 1"],
-        ],
-    )
+    few, many = (apart(_lorenz_study, "Default", False, n, 0.05)[1] for n in (1000, 10_000))
+    rows = [["10,000 runs over 1,000", f"{many / few:.2f} ({many:.0f} MB)", "≈ 1"]]
+    # The default gain could skip its pair sums, so it would show nothing here.
+    for gain in list(GAINS)[1:]:
+        (_, time), peak = apart(_lorenz_run, 10_000, 3, gain)
+        found = f"{peak:.0f} MB, {time / 3:.2f} s a step"
+        rows.append([f"10,000 particles, {gain}", found, "< 1,000 MB"])
+    report("Peak memory of the process", rows)
 
 
 def latency():

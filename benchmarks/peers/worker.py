@@ -17,7 +17,7 @@ import numpy as np
 BATCH = {"loop": 1, "lax.map": 4, "vmap": 16}
 MODES = tuple(BATCH)
 PROBE_STEPS = 500
-REPEATS = 2
+SECONDS = 8
 
 
 class Setup(NamedTuple):
@@ -78,14 +78,18 @@ def score(means: np.ndarray, xs: np.ndarray) -> dict[str, Any]:
 
 
 def measure(setup: Setup, xs: np.ndarray, ys: np.ndarray, mode: str) -> dict[str, Any]:
-    """Filter all the data. The steady time is the best call after the first."""
+    """Filter all the data, several times. A batch's steady time is its best, and all count."""
     call, batches = _batched(setup, mode, ys)
-    timed = [_time(call, batches[i % len(batches)]) for i in range(max(len(batches), 1 + REPEATS))]
-    first, *later = (seconds for seconds, _ in timed)
-    means = np.concatenate([np.reshape(result, (-1, *xs.shape[1:])) for _, result in timed])
+    first = _time(call, batches[0])[0]
+    rounds: list[Any] = []
+    while len(rounds) < 2 or np.sum(rounds) < SECONDS:
+        seconds, results = zip(*(_time(call, batch) for batch in batches), strict=True)
+        rounds.append(seconds)
+    best = np.min(rounds, 0)
+    means = np.concatenate([np.reshape(result, (-1, *xs.shape[1:])) for result in results])
     return score(means[: len(xs)], xs) | {
-        "us": 1e6 * min(later) / batches[0][0].size,
-        "compile_s": max(first - min(later), 0.0),
+        "us": 1e6 * best.mean() / batches[0][0].size,
+        "compile_s": max(first - best[0], 0.0),
         "rss_mb": _peak_rss_mb(),
         "mode": mode,
         "settings": setup.settings,
