@@ -15,9 +15,7 @@ from .fusion import chain, hold
 from .series import fit, fit_ratio, polynomial
 
 _NODES = (1 + np.polynomial.chebyshev.chebpts1(400)) / 2
-_EXP2 = fit(np.vander(_NODES - 0.5, 6, True) / 2 ** (_NODES[:, None] - 0.5), np.ones_like(_NODES))
-# Beyond this z, exp(−z) no longer shows in the radial profile in float32.
-_FADED = 30.0
+_PIVOT = 12.0
 
 
 def bounded_exp(x: Array) -> Array:
@@ -25,20 +23,29 @@ def bounded_exp(x: Array) -> Array:
     reach = 0.6 * math.log(np.finfo(x.dtype).max)
     x = jnp.where(x < -reach, -reach, x)
     x = jnp.where(x > reach, reach, x)
-    return _exp32(x) if x.dtype == jnp.float32 else jnp.exp(x)
+    return _exp(x)
 
 
 @jax.custom_jvp
-def _exp32(x: Array) -> Array:
+def _exp(x: Array) -> Array:
     """2ᵏ 2ᶠ with k whole and |f| ≤ ½: half the work of XLA's, which allows for any x."""
+    form, integer = np.finfo(x.dtype), f"int{8 * x.dtype.itemsize}"
     power = x * math.log2(math.e)
-    # Adding 1.5 · 2²³ rounds to a whole number, and leaves it in the last bits.
-    bits = lax.bitcast_convert_type(power + (1.5 * 2**23 + 127), jnp.int32)
-    whole = (bits - (0x4B400000 + 127)).astype(x.dtype)
-    return lax.bitcast_convert_type(bits << 23, x.dtype) * polynomial(_EXP2, power - whole)
+    # Adding this rounds to a whole number, and leaves it in the last bits as a biased exponent.
+    shift = np.asarray(1.5 * 2.0**form.nmant + (form.maxexp - 1), x.dtype)
+    bits = lax.bitcast_convert_type(power + shift, integer)
+    whole = (bits - shift.view(integer)).astype(x.dtype)
+    fraction = polynomial(_exp2_series(5 if x.dtype == jnp.float32 else 11), power - whole)
+    return lax.bitcast_convert_type(bits << form.nmant, x.dtype) * fraction
 
 
-_exp32.defjvps(lambda tangent, value, x: tangent * value)
+_exp.defjvps(lambda tangent, value, x: tangent * value)
+
+
+@functools.cache
+def _exp2_series(degree: int) -> list[float]:
+    f = _NODES - 0.5
+    return fit(np.vander(f, degree + 1, True) / 2 ** f[:, None], np.ones_like(f))
 
 
 @functools.cache
@@ -87,45 +94,44 @@ def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     # The profile of order a + 1 is minus the derivative of that of order a, and the recurrence
     # down from it only adds positive terms.
     gaussian = hold(bounded_exp(log_scale - z))
-    unscaled = log_scale.ndim == 0 and z.dtype == jnp.float32 and d <= 8
+    unscaled = log_scale.ndim == 0 and d <= 5
     slope = hold((_fitted_gamma if unscaled else _summed_gamma)(d, z, gaussian, log_scale) / 2)
     return gaussian, (2 * z * slope + gaussian) / d, slope
 
 
 def _fitted_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
-    """γ(a, z) z^(−a) = Γ(a) (z + exp(−z) P(z))^(−a), for a = d/2 + 1, to six digits."""
+    """γ(a, z) z^(−a) = Γ(a) (z + exp(−z) P(z/(z + 12)))^(−a) for a = d/2 + 1; 6 or 11 digits."""
     a = d / 2 + 1
-    rest = polynomial(_gamma_fit(a), jnp.where(z > _FADED, _FADED, z))
+    rest = polynomial(_gamma_fit(a, 11 if z.dtype == jnp.float32 else 23), z / (z + _PIVOT))
     w = z + gaussian * bounded_exp(-log_scale) * rest
     power = w ** (d // 2 + 1) * (jnp.sqrt(w) if d % 2 else 1)
     return math.gamma(a) * bounded_exp(log_scale) / power
 
 
 @functools.cache
-def _gamma_fit(a: float) -> list[float]:
-    z = _FADED * _NODES**2
+def _gamma_fit(a: float, degree: int) -> list[float]:
+    z = 45 * _NODES**2
     w = (math.gamma(a + 1) / scipy.special.hyp1f1(a, a + 1, -z)) ** (1 / a)
-    return fit(np.vander(z, 12, True) * (np.exp(-z) / w)[:, None], 1 - z / w)
+    return fit(np.vander(z / (z + _PIVOT), degree + 1, True) * (np.exp(-z) / w)[:, None], 1 - z / w)
 
 
 def _summed_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
-    """The same for any d, precision and scale, from its two series."""
+    """The same for any d and scale, from its two series."""
     a = d / 2 + 1
     switch, series, tail = _gamma_series(a, float(np.finfo(z.dtype).eps))
-    near = gaussian * polynomial(series, jnp.minimum(z, switch) / switch)
+    near = gaussian * polynomial(series, jnp.where(z > switch, switch, z) / switch)
 
-    far_z = jnp.maximum(z, switch)
-    root = lax.rsqrt(far_z)
-    inverse = root * root
+    far_z = jnp.where(z < switch, switch, z)
+    inverse, root = 1 / far_z, jnp.sqrt(far_z)
     upper = inverse * polynomial(tail, switch * inverse)
     if d <= 8:
-        power = math.gamma(a) * (root ** (d + 2) if d % 2 else inverse ** (d // 2 + 1))
+        power = math.gamma(a) * inverse ** math.ceil(a) * (root if d % 2 else 1)
         whole = power * hold(bounded_exp(log_scale))
     else:
         log_power = math.lgamma(a) - a * jnp.log(far_z)
         power, whole = bounded_exp(log_power), bounded_exp(log_power + log_scale)
     if d % 2:
-        upper += power * math.sqrt(2 / math.pi) * mills_ratio(math.sqrt(2) * far_z * root)
+        upper += power * math.sqrt(2 / math.pi) * mills_ratio(math.sqrt(2) * root)
 
     return jnp.where(z < switch, near, whole - gaussian * upper)
 

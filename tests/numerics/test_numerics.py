@@ -13,7 +13,7 @@ from jaxfpf._numerics.skipping import only_if
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float32, 3e-5), (np.float64, 1e-10)])
-@pytest.mark.parametrize("d", [1, 2, 3, 8, 9, 100])
+@pytest.mark.parametrize("d", [1, 2, 3, 5, 8, 9, 100])
 @pytest.mark.parametrize("scaled", [False, True])
 def test_the_radial_profile_and_its_slope(d, dtype, tolerance, scaled):
     z = np.r_[0, np.geomspace(1e-6, 1.2 * d + 30 if scaled or d > 9 else 1e4, 200)].astype(dtype)
@@ -38,10 +38,12 @@ def test_mills_ratio(dtype, tolerance):
     np.testing.assert_allclose(special.mills_ratio(jnp.asarray(z, dtype)), exact, rtol=tolerance)
 
 
-def test_the_exponential_and_the_normal_quantile_have_six_digits():
+def test_the_exponential_and_the_normal_quantile_keep_their_digits():
     x = np.linspace(-50, 50, 1001, dtype=np.float32)
     error = special.bounded_exp(jnp.asarray(x)) / np.exp(x, dtype=float) - 1
     assert (np.abs(error) < 1e-6 + 1e-7 * np.abs(x)).all()
+    wide = np.linspace(-400, 400, 1001)
+    np.testing.assert_allclose(special.bounded_exp(jnp.asarray(wide)), np.exp(wide), rtol=1e-13)
     assert np.isnan(special.bounded_exp(jnp.float32(np.nan)))
     u = np.r_[np.linspace(-0.99, 0.99, 200), 1 - 2.0 ** -np.arange(24)].astype(np.float32)
     exact = 2**0.5 * scipy.special.erfinv(u.astype(float))
