@@ -127,17 +127,13 @@ def batch(
     def one_run(number: Array) -> dict[str, Array]:
         own = jr.fold_in(key, number)
         xs, ys, status = draw(model, record, key_words(own, TRUTH_SALT))
-        measured = eqx.tree_at(lambda r: r.rows, record, record.rows._replace(y=ys))
+        measured = record.measured(ys, status)
         found = estimate(filter, model, measured, key_words(own, FILTER_SALT), True)
         truth = Simulation(found.ts, xs, ys, status.code)
 
         scores = {_SCORE + name: 1.0 * jnp.asarray(f(found, truth)) for name, f in metrics.items()}
         scores["rmse"] = rms_error(found.mean, xs, model.angles)
-        status = Status(
-            *jnp.where(
-                status.code != 0, jnp.stack(status), jnp.stack([found.status, found.failed_step])
-            )
-        )
+        status = Status(found.status, found.failed_step)
         status = status.otherwise(Fault.NOT_FINITE, ~jnp.isfinite(scores["rmse"]), len(xs) - 1)
         return void_if(status.code != 0, scores) | {
             "status": status.code,

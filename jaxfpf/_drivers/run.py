@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._filters import base
+from .._filters.reporting import conclude, without_particles
 from .._filters.results import Estimate, FilterState, Report
 from .._model import faults, times
 from .._model.audit import audited
@@ -97,10 +98,10 @@ def estimate(
     keep_particles: bool,
     between: Callable[[FilterState], FilterState] = lambda state: state,
 ) -> Estimate:
-    keep = (lambda report: report) if keep_particles else base.without_particles
+    keep = (lambda report: report) if keep_particles else without_particles
     state, reports = scan(filter, model, record, origin, keep, between)
     model, record = arguments.cast((model, record), model._dtype)
-    return base.conclude(model, record, record.status, state, reports)
+    return conclude(model, record, record.status, state, reports)
 
 
 _run = eqx.filter_jit(estimate)

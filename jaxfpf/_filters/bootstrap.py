@@ -17,9 +17,10 @@ from .._numerics.linalg import matmul
 from .._numerics.loops import when
 from .._numerics.moments import centre, silverman, whiten
 from .._numerics.random import Purpose, Stream
-from .base import AbstractFilter, report
+from .base import AbstractFilter
 from .ensemble import forecast
 from .innovation import Innovation
+from .reporting import report
 from .results import Report
 
 _TRACE = 1e-3

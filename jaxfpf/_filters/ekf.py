@@ -13,8 +13,9 @@ from .._model.prediction import Gap, Piece, error
 from .._numerics import angles
 from .._numerics.linalg import lower_root, matmul, norm
 from .._numerics.random import Stream
-from .base import AbstractFilter, report
+from .base import AbstractFilter
 from .innovation import Innovation
+from .reporting import report
 from .results import Report
 
 

@@ -15,8 +15,9 @@ from .._numerics import angles
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre, whiten
 from .._numerics.random import Purpose, Stream
-from .base import AbstractFilter, report
+from .base import AbstractFilter
 from .innovation import Innovation
+from .reporting import report
 from .results import Report
 
 

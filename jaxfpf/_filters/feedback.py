@@ -19,8 +19,10 @@ from .._numerics.loops import when
 from .._numerics.moments import centre
 from .._numerics.random import Stream
 from .ensemble import AbstractEnsembleFilter, Forecast, square_root_update
+from .flow import flow
+from .increment import feed_back
 from .innovation import Innovation
-from .steering import STIFF, feed_back, flow
+from .steering import STIFF
 
 _DEFAULT_GAIN = ChordGain()
 

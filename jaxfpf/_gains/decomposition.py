@@ -12,7 +12,7 @@ from .._hermite.recursion import Potentials, solve_diagonal, solve_full
 from .._model import covariance
 from .._numerics.linalg import cholesky, solve_lower
 from .._numerics.moments import centre
-from .._numerics.special import gaussian_and_radial
+from .._numerics.radial import gaussian_and_radial
 from .mixture import AbstractMixture, AbstractMixtureGain
 from .pairs import squared_distances, transport
 

@@ -39,6 +39,10 @@ class Record(eqx.Module):
     status: Status
     subdivide: bool = eqx.field(static=True)
 
+    def measured(self, ys: Any, status: Status) -> "Record":
+        """With the observations that a simulation drew, and its status."""
+        return Record(self.rows._replace(y=ys), self.end, status, self.subdivide)
+
 
 def start_clock(t0: Any, dtype: Any) -> Clock:
     parts, _, dated = stamps(t0, "t0", dtype)

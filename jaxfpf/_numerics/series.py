@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+NODES = (1 + np.polynomial.chebyshev.chebpts1(400)) / 2
+"""Points in (0, 1) on which a least-squares fit is nearly the best uniform one."""
+
 
 def polynomial(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Σ cₖ xᵏ. Pairing the terms halves the chain of dependent products, which sets the time."""

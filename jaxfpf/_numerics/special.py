@@ -1,8 +1,7 @@
-"""The exponential, Gaussian tails and the incomplete gamma function, in few operations."""
+"""The exponential and the Gaussian's tails, in few operations."""
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
-from .fusion import chain, hold
-from .series import fit, fit_ratio, polynomial
-
-_NODES = (1 + np.polynomial.chebyshev.chebpts1(400)) / 2
-_PIVOT = 12.0
+from .series import NODES, fit, fit_ratio, polynomial
 
 
 def bounded_exp(x: Array) -> Array:
@@ -44,13 +39,13 @@ _exp.defjvps(lambda tangent, value, x: tangent * value)
 
 @functools.cache
 def _exp2_series(degree: int) -> list[float]:
-    f = _NODES - 0.5
+    f = NODES - 0.5
     return fit(np.vander(f, degree + 1, True) / 2 ** f[:, None], np.ones_like(f))
 
 
 @functools.cache
 def _quantile_series() -> tuple[list[float], list[float]]:
-    t = 2 ** (-5.5 * _NODES)
+    t = 2 ** (-5.5 * NODES)
     u = np.sqrt(1 - t**4)
     return fit_ratio(t, 2**0.5 * scipy.special.erfinv(u) / u, 5, 5)
 
@@ -64,7 +59,7 @@ def normal_quantile(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @functools.cache
 def _mills_series(degree: int) -> tuple[list[float], list[float]]:
-    z = 4 * _NODES / (1 - _NODES)
+    z = 4 * NODES / (1 - NODES)
     wanted = math.sqrt(math.pi / 2) * scipy.special.erfcx(z / math.sqrt(2))
     return fit_ratio(z, wanted, degree, degree + 1)
 
@@ -73,78 +68,3 @@ def mills_ratio(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """exp(z²/2) ∫ exp(−s²/2) ds from z to ∞, for z ≥ 0."""
     above, below = _mills_series(4 if z.dtype == jnp.float32 else 8)
     return polynomial(above, z) / polynomial(below, z)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def gaussian_and_radial(d: int, z: Array, log_scale: Array) -> tuple[Array, Array]:
-    """exp(−z) and γ(d/2, z) z^(−d/2) / 2, both times exp(`log_scale`)."""
-    return _profiles(d, z, log_scale)[:2]
-
-
-@functools.partial(gaussian_and_radial.defjvp, symbolic_zeros=True)
-def _gaussian_and_radial_jvp(d: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    gaussian, radial, slope = _profiles(d, *primals)
-    return (gaussian, radial), (
-        chain((-gaussian, gaussian), tangents),
-        chain((-slope, radial), tangents),
-    )
-
-
-def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
-    # The profile of order a + 1 is minus the derivative of that of order a, and the recurrence
-    # down from it only adds positive terms.
-    gaussian = hold(bounded_exp(log_scale - z))
-    unscaled = log_scale.ndim == 0 and d <= 5
-    slope = hold((_fitted_gamma if unscaled else _summed_gamma)(d, z, gaussian, log_scale) / 2)
-    return gaussian, (2 * z * slope + gaussian) / d, slope
-
-
-def _fitted_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
-    """γ(a, z) z^(−a) = Γ(a) (z + exp(−z) P(z/(z + 12)))^(−a) for a = d/2 + 1; 6 or 11 digits."""
-    a = d / 2 + 1
-    rest = polynomial(_gamma_fit(a, 11 if z.dtype == jnp.float32 else 23), z / (z + _PIVOT))
-    w = z + gaussian * bounded_exp(-log_scale) * rest
-    power = w ** (d // 2 + 1) * (jnp.sqrt(w) if d % 2 else 1)
-    return math.gamma(a) * bounded_exp(log_scale) / power
-
-
-@functools.cache
-def _gamma_fit(a: float, degree: int) -> list[float]:
-    z = 45 * _NODES**2
-    w = (math.gamma(a + 1) / scipy.special.hyp1f1(a, a + 1, -z)) ** (1 / a)
-    return fit(np.vander(z / (z + _PIVOT), degree + 1, True) * (np.exp(-z) / w)[:, None], 1 - z / w)
-
-
-def _summed_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
-    """The same for any d and scale, from its two series."""
-    a = d / 2 + 1
-    switch, series, tail = _gamma_series(a, float(np.finfo(z.dtype).eps))
-    near = gaussian * polynomial(series, jnp.where(z > switch, switch, z) / switch)
-
-    far_z = jnp.where(z < switch, switch, z)
-    inverse, root = 1 / far_z, jnp.sqrt(far_z)
-    upper = inverse * polynomial(tail, switch * inverse)
-    if d <= 8:
-        power = math.gamma(a) * inverse ** math.ceil(a) * (root if d % 2 else 1)
-        whole = power * hold(bounded_exp(log_scale))
-    else:
-        log_power = math.lgamma(a) - a * jnp.log(far_z)
-        power, whole = bounded_exp(log_power), bounded_exp(log_power + log_scale)
-    if d % 2:
-        upper += power * math.sqrt(2 / math.pi) * mills_ratio(math.sqrt(2) * root)
-
-    return jnp.where(z < switch, near, whole - gaussian * upper)
-
-
-@functools.cache
-def _gamma_series(a: float, eps: float) -> tuple[float, list[float], list[float]]:
-    """The switch point, the series of γ below it, and the finite sum for Γ(a) − γ above it."""
-    # Below its tenth percentile, Γ(a) minus the finite sum would cancel more than one digit.
-    switch = float(scipy.special.gammaincinv(a, 0.1))
-    series = [1 / a]
-    while series[-1] > eps * series[0]:
-        series.append(series[-1] * switch / (a + len(series)))
-    tail = [1.0]
-    for k in range(1, math.floor(a)):
-        tail.append(tail[-1] * (a - k) / switch)
-    return switch, series, tail

@@ -8,7 +8,7 @@ import pytest
 import scipy.integrate
 
 import jaxfpf as fpf
-from jaxfpf._filters import steering
+from jaxfpf._filters import increment
 
 KEY = jr.key(0)
 SQUARE = fpf.Polynomial.from_function(lambda x: x**2, 1)
@@ -59,7 +59,7 @@ def test_continuous_feedback_needs_the_wong_zakai_term(monkeypatch):
     limit = 0.35 * 4 / n**0.5  # the posterior sd of |x| is 0.35
     assert distance() < limit
     jax.clear_caches()
-    monkeypatch.setattr(steering, "_wong_zakai", lambda derivative, move: 0 * move)
+    monkeypatch.setattr(increment, "_wong_zakai", lambda derivative, move: 0 * move)
     try:
         assert distance() > limit
     finally:

@@ -6,7 +6,7 @@ import scipy.special
 import scipy.stats
 from jax.extend.random import threefry_2x32
 
-from jaxfpf._numerics import linalg, random, special
+from jaxfpf._numerics import linalg, radial, random, special
 from jaxfpf._numerics.fusion import total
 from jaxfpf._numerics.loops import while_loop
 from jaxfpf._numerics.skipping import only_if
@@ -24,7 +24,7 @@ def test_the_radial_profile_and_its_slope(d, dtype, tolerance, scaled):
             scipy.special.hyp1f1(a, a + 1, -z.astype(float)) / (2 * a) * np.exp(scale, dtype=float)
         )
 
-    profile = lambda z: special.gaussian_and_radial(d, z, jnp.asarray(scale))[1]  # noqa: E731
+    profile = lambda z: radial.gaussian_and_radial(d, z, jnp.asarray(scale))[1]  # noqa: E731
     value, slope = jax.jit(lambda z: jax.jvp(profile, (z,), (jnp.ones_like(z),)))(z)
     tolerance *= max(1, d / 10)
     np.testing.assert_allclose(value, exact(d / 2), rtol=tolerance, atol=1e-20)

@@ -44,7 +44,7 @@ class Objective(eqx.Module):
         record, xs = self.record, self.xs
         if record.rows.y is None:
             xs, ys, status = draw(self.source, record, key_words(key, TRUTH_SALT))
-            record = Record(record.rows._replace(y=ys), record.end, status, record.subdivide)
+            record = record.measured(ys, status)
         origin = key_words(key, FILTER_SALT)
         found = estimate(*pair, record, origin, self.loss is not None, between)
         xs = jnp.full_like(found.mean, jnp.nan) if xs is None else jnp.asarray(xs)

@@ -1,0 +1,80 @@
+"""Moving particles by one step of feedback from a continuous sensor's increment."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._gains.base import AbstractGain, Field
+from .._numerics.fusion import hold, total
+from .._numerics.linalg import matmul, safe_inverse
+from .._numerics.loops import when
+from .._numerics.moments import centre, spread
+from .innovation import Innovation
+from .steering import STIFF, cap, stiffness
+
+
+def feed_back(
+    gain: AbstractGain,
+    innovation: Innovation,
+    particles: Float[Array, "d N"],
+    active: Bool[Array, ""],
+) -> tuple[Float[Array, "d N"], Array, Bool[Array, ""]]:
+    """x + δ + ½ δ·∇δ, with δ = K(x) R⁻¹(dZ − (h + ĥ)/2 dt); and the number of capped moves.
+
+    The derivative holds the mixture fixed, and its mean is the Wong–Zakai term Ω dt. If the
+    increment is too informative for one step, nothing moves and the last result is True.
+    """
+    observation, n = innovation.observation, particles.shape[1]
+    deviations = centre(particles)[1]
+    ratio = stiffness(gain, innovation.whitened)
+    gentle = ratio <= STIFF
+    stiff = ~gentle
+    if gain._may_starve:
+        # Unless the particles change in the loop, XLA lifts this out of it and does it every row.
+        def measure(carry: Any) -> Any:
+            return _contraction(gain, innovation, carry[1]) > STIFF / 2, jnp.zeros_like(particles)
+
+        stiff = when(stiff, measure, (stiff, lax.stop_gradient(particles)))[0]
+    y, r = (jnp.where(active & ~stiff, x, 0) for x in (innovation.whitened, innovation.residual))
+    damping = jnp.where(gentle, y, 0)
+
+    def times_s(v: Array) -> Array:
+        if len(y) == 1 or not gain._coupled:
+            return total(damping * y)[:, None] * v
+        return matmul(matmul(damping, y.T), v) if len(y) <= n else matmul(damping, matmul(y.T, v))
+
+    # The series of (I + S)⁻¹ and of (I − (I + S)^(−1/2))/S. Their terms in S vanish with dt, and
+    # make a finite step agree with the Kalman filter's.
+    common, own = r[:, None], y * n**0.5
+    second = common - 5 / 16 * own
+    pull = common - own / 2 - times_s(common - 3 / 8 * own - times_s(second))
+    weights = hold(observation.weigh(pull))
+
+    expected = matmul(deviations, matmul(damping.T, r)) / n**0.5
+    radius = spread(deviations) + 2 * jnp.abs(expected)
+
+    def step(field: Field) -> tuple[Array, Array]:
+        move, derivative = jax.linearize(lambda x: field(x, weights), particles)
+        move, first = cap(gain, move, radius)
+        move, again = cap(gain, move + _wong_zakai(derivative, move), radius)
+        return particles + move, jnp.sum(first | again, dtype=jnp.int32)
+
+    moved, capped = gain._steer(observation.h, particles, weights, step)
+    return moved, capped, active & stiff
+
+
+def _contraction(gain: AbstractGain, innovation: Innovation, particles: Array) -> Float[Array, ""]:
+    """The share of h's spread that K would remove in one step; for the Kalman gain, S."""
+    observation, y = innovation.observation, innovation.whitened
+    move = gain._field(observation.h, particles)(particles, observation.weigh(y))
+    root_n = particles.shape[1] ** 0.5
+    move = cap(gain, move * root_n, spread(centre(particles)[1]))[0]
+    change = observation.whiten(jax.jvp(observation.values, (particles,), (move,))[1])
+    return jnp.sum(change * y) * safe_inverse(jnp.sum(y * y)) / root_n
+
+
+def _wong_zakai(derivative: Any, move: Float[Array, "d N"]) -> Float[Array, "d N"]:
+    return derivative(hold(move)) / 2
