@@ -83,7 +83,8 @@ def require_indices_in_range(f: Any, name: str, *args: Any) -> None:
         if operation in _INDEX_ARITHMETIC and all(v is not None for v in values):
             known[equation.outvars[0]] = _INDEX_ARITHMETIC[operation](*map(np.asarray, values))
         elif operation == "dynamic_slice":
-            sizes, lengths = equation.params["slice_sizes"], equation.invars[0].aval.shape
+            array: Any = equation.invars[0].aval
+            sizes, lengths = equation.params["slice_sizes"], array.shape
             for start, size, length in zip(values[1:], sizes, lengths, strict=True):
                 if start is not None and not 0 <= int(start) <= length - size:
                     entry = int(start) - length * (int(start) < 0)
