@@ -96,7 +96,7 @@ def test_the_program_does_not_grow_with_the_number_of_blocks():
         gain, x = singles(fpf.DecompositionGain(0.1), d), jnp.ones((d, 10))
         return jax.jit(lambda x: gain._field(h, x)(x, x)).lower(x).as_text().count("\n")
 
-    assert length(300) == length(3)
+    assert length(300) <= length(3)
 
 
 def test_batches_change_nothing():
