@@ -75,7 +75,7 @@ def lower_root(
     floors, index = cutoff**2 * total(a * a), np.arange(d)
 
     def eliminate(rest: Array, i: Any) -> tuple[Array, Array]:
-        products = total(rest * rest[i][None])
+        products = inner(rest[i][None], rest)[0]
         inverse = safe_inverse(safe_sqrt(jnp.where(products[i] <= floors[i], 0, products[i])))
         along = jnp.where(index >= i, products * inverse, 0)
         kept = jnp.where(index == i, 0, 1)[:, None] * rest
