@@ -88,7 +88,8 @@ class SDE(eqx.Module):
         motion = (k1 + 2 * (k2 + k3) + k4) / 6
         moved = hold(x + (motion + kick))
 
-        defects = [k1 - k2 - k3 + k4]
+        # Apart, because their sum vanishes for a linear decay over one time constant.
+        defects = [k3 - k2, k1 - 2 * k3 + k4]
         if callable(self.diffusion):
             defects.append(0.1 * (self._diffuse(t + dt, moved, u, increment) - kick))
         return moved, Accuracy(jnp.stack(defects), motion)

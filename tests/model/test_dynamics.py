@@ -74,3 +74,14 @@ def test_a_transition_runs_once_a_gap_from_the_gaps_start():
     found = fpf.simulate(model, [1, 2, 2, 10], key=jr.key(0), inputs=[9, 10, 9, 100])
     np.testing.assert_allclose(found.xs.ravel(), [0, 10, 10, 210])
     assert list(found.to_pandas()) == ["x_0", "y_0"]
+
+
+def test_no_gap_length_slips_past_the_error_estimate():
+    model = fpf.Model(
+        fpf.Gaussian(1, 0.01),
+        fpf.SDE(lambda t, x, u: -x, 0),
+        fpf.DiscreteSensor(lambda t, x, u: x, 1),
+    )
+    for gap in 0.125 * np.arange(1, 25):
+        found = fpf.run(fpf.ExtendedKalmanFilter(), model, [0, gap], [np.nan] * 2, key=jr.key(0))
+        assert found.mean[1, 0] == pytest.approx(np.exp(-gap), rel=1e-3)
