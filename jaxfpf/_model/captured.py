@@ -134,6 +134,10 @@ def _names(code: types.CodeType) -> tuple[set[str], set[str]]:
 def _mark(value: Any) -> Any:
     if isinstance(value, numbers.Number | str | None):
         return repr(value)
-    if (isinstance(value, np.ndarray) or is_pandas(value)) and value.size <= _ENTRIES:
-        return value.shape, hash(np.asarray(value).tobytes())
+    if is_pandas(value) and value.size <= _ENTRIES:
+        # Columns of mixed types would make new objects, and so new bytes, each time.
+        with contextlib.suppress(TypeError):
+            value = np.asarray(sys.modules["pandas"].util.hash_pandas_object(value))
+    if isinstance(value, np.ndarray) and value.size <= _ENTRIES:
+        return value.shape, hash(value.tobytes())
     return id(value)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxfpf as fpf
@@ -14,6 +15,7 @@ from jaxfpf._model import captured
 RATE = 1.0
 SETTINGS = {"rate": 1.0, "note": 0}
 TABLE = np.ones(3)
+FRAME = pd.DataFrame({"rate": [1.0], "name": ["a"]})
 SPACE = types.SimpleNamespace(rate=1.0)
 
 
@@ -60,9 +62,8 @@ def test_a_sweep_over_a_variable_gives_each_values_result():
 
     model = fpf.Model(fpf.Gaussian(1, 1), fpf.Transition(step, 0), fpf.DiscreteSensor(step, 1))
     for rate in (0.5, 3.0):
-        assert fpf.simulate(model, [0, 1], key=jax.random.key(0)).xs[:, 0] @ jnp.array(
-            [rate, -1]
-        ) == pytest.approx(0)
+        before, after = fpf.simulate(model, [0, 1], key=jax.random.key(0)).xs[:, 0]
+        assert after == pytest.approx(rate * before)
 
 
 @pytest.mark.parametrize(
@@ -76,6 +77,7 @@ def test_a_sweep_over_a_variable_gives_each_values_result():
         (lambda t, x, u: SETTINGS["rate"] * x, SETTINGS, "rate"),
         (lambda t, x, u: SPACE.rate * x, vars(SPACE), "rate"),
         (lambda t, x, u: TABLE[1] * x, TABLE, 1),
+        (lambda t, x, u: FRAME.rate[0] * x, FRAME.loc, (0, "rate")),
         (TRACKER.drift, vars(TRACKER), "rate"),
     ],
 )
