@@ -21,8 +21,10 @@ import numpy as np
 
 from .._numerics.arguments import is_pandas
 
+# The search stops at this depth, after this many values, and at arrays of this size.
 _DEPTH, _MOST, _ENTRIES = 10, 2000, 100_000
 _LIBRARIES = {"jax", "jaxlib", "jaxfpf", "equinox", "numpy", "scipy", "pandas", "jaxtyping"}
+# Standard modules whose objects hold a user's settings.
 _HOLDERS = {"types", "argparse"}
 _OWN = object()
 """Marks what the function itself changes when called, such as a counter."""
@@ -32,10 +34,12 @@ _seen: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionar
 
 def refresh(f: Any) -> None:
     """Drop JAX's compiled programs if what `f` reads is no longer what it was."""
-    known, changed = _record(f), False
-    for name, value in _reads(f).items():
-        if known.setdefault(name, value) is not _OWN and known[name] != value:
-            known[name], changed = value, True
+    changed = False
+    for root in _roots(f):
+        known = _record(root)
+        for name, value in _reads(root).items():
+            if known.setdefault(name, value) is not _OWN and known[name] != value:
+                known[name], changed = value, True
     if changed:
         jax.clear_caches()
 
@@ -43,34 +47,39 @@ def refresh(f: Any) -> None:
 @contextlib.contextmanager
 def calling(f: Any) -> Iterator[None]:
     """Learn which of the values that `f` reads are its own to change."""
-    before = _reads(f)
+    before = [(root, _reads(root)) for root in _roots(f)]
     try:
         yield
     finally:
-        changed = (name for name, now in _reads(f).items() if before.get(name) != now)
-        _record(f).update(dict.fromkeys(changed, _OWN))
+        for root, then in before:
+            changed = (name for name, now in _reads(root).items() if then.get(name) != now)
+            _record(root).update(dict.fromkeys(changed, _OWN))
 
 
-def _root(f: Any) -> Any:
-    """What JAX knows `f` by. A module's own fields are arguments, so only its code counts."""
-    f = f.func if isinstance(f, functools.partial) else f
-    return type(f).__call__ if isinstance(f, eqx.Module) else f
+def _roots(f: Any) -> Iterator[Any]:
+    """The code that JAX knows `f` by. A module's arrays are arguments, and never stale."""
+    if isinstance(f, eqx.Module):
+        yield type(f)
+        for part in jax.tree.leaves(vars(f), is_leaf=callable):
+            yield from _roots(part)
+    elif callable(f):
+        yield f.func if isinstance(f, jax.tree_util.Partial) else f
 
 
-def _record(f: Any) -> dict[str, Any]:
+def _record(root: Any) -> dict[str, Any]:
     try:
-        return _seen.setdefault(_root(f), {})
+        return _seen.setdefault(root, {})
     except TypeError:
         return {}
 
 
-def _reads(f: Any) -> dict[str, Any]:
-    """A mark for each value that `f`'s code names, which changes when the value does."""
+def _reads(root: Any) -> dict[str, Any]:
+    """A mark for each value that this code names, which changes when the value does."""
     names = {"__call__"}
     # A method that is reached late may name more fields of an object that was passed early.
     while True:
         count = len(names)
-        found = dict(itertools.islice(_walk(_root(f), "", names, set()), _MOST))
+        found = dict(itertools.islice(_walk(root, "", names, set()), _MOST))
         if len(names) == count:
             return found
 

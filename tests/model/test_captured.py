@@ -27,8 +27,13 @@ compiled_helper = jax.jit(helper)
 
 
 class Module(eqx.Module):
-    def __call__(self, t, x, u):
+    inner: object = None
+
+    def scale(self, x):
         return RATE * x
+
+    def __call__(self, t, x, u):
+        return self.scale(x)
 
 
 class Tracker:
@@ -74,6 +79,7 @@ def test_a_sweep_over_a_variable_gives_each_values_result():
         (lambda t, x, u: compiled_helper(x), globals(), "RATE"),
         (lambda t, x, u: helper(x), globals(), "helper"),
         (Module(), globals(), "RATE"),
+        (Module([lambda x: SETTINGS["rate"] * x]), SETTINGS, "rate"),
         (lambda t, x, u: SETTINGS["rate"] * x, SETTINGS, "rate"),
         (lambda t, x, u: SPACE.rate * x, vars(SPACE), "rate"),
         (lambda t, x, u: TABLE[1] * x, TABLE, 1),
@@ -83,6 +89,7 @@ def test_a_sweep_over_a_variable_gives_each_values_result():
 )
 def test_a_change_is_noticed_once(f, owner, name, cleared):
     captured.refresh(f)
+    cleared.clear()
     SETTINGS["note"] += 1
     TRACKER.update()
     captured.refresh(f)
