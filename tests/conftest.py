@@ -23,3 +23,8 @@ def float32():
     """JAX's default precision, for the length of one test."""
     with jax.enable_x64(False):
         yield
+
+
+def pytest_sessionfinish():
+    """pytest's last collections would scan every compiled program, for longer than xdist waits."""
+    gc.freeze()
