@@ -76,7 +76,7 @@ def select(pair: Pair, learn: Any, rows: int) -> tuple[Pair, Parameters]:
     if not found:
         raise ValueError(
             f"There is nothing to learn: this {type(pair[0]).__name__} has no bandwidth, radius or "
-            f"inflation. Select arrays of the model, as in learn=lambda filter, model: "
+            "inflation. Select arrays of the model, as in learn=lambda filter, model: "
             "model.sensor.cov."
             if learn is None
             else "There is nothing to learn: what `learn` selects is None, or noise that is zero "
