@@ -94,9 +94,11 @@ def test_the_program_does_not_grow_with_the_number_of_blocks():
     def length(d):
         h = fpf.Polynomial.from_function(lambda x: x**3, d)
         gain, x = singles(fpf.DecompositionGain(0.1), d), jnp.ones((d, 10))
-        return jax.jit(lambda x: gain._field(h, x)(x, x)).lower(x).as_text().count("\n")
+        text = jax.jit(lambda x: gain._field(h, x)(x, x)).lower(x).as_text()
+        # Newer JAX passes a long constant as an argument, where a short one has its own line.
+        return text.count("\n") + text.count("jax.const = true")
 
-    assert length(300) <= length(3)
+    assert length(300) == length(3)
 
 
 def test_batches_change_nothing():

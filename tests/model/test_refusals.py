@@ -88,7 +88,6 @@ def test_bad_arguments(build, message):
         (dict(inputs={"a": changed(TS, 1, np.nan)}), "`inputs` is NaN or infinite in row 1"),
         (dict(model=model(h=lambda t, x, u: [x[0], x[2]])), "`h` reads entry 2 of .* length 2"),
         (dict(model=model(cov=lambda t, u: u[2]), inputs=YS + 1), "`cov` reads entry 2"),
-        (dict(model=model(h=lambda x, t, u: x[0])), r"h\(t, x, u\) with t: shape \(\), x: shape"),
         (dict(model=model(h=lambda t, x, u: x * u["a"]), inputs=YS), "pass a dict of columns"),
         (dict(ts=["2024-01-01"] * 4), "to_datetime"),
         (dict(key=0), "jax.random.key"),
@@ -110,8 +109,14 @@ def test_bad_arguments(build, message):
 )
 def test_bad_data(name, change, message):
     call = dict(filter=FILTERS[name](), model=model(), ts=TS, ys=YS, key=KEY) | change
-    with pytest.raises((ValueError, TypeError, IndexError), match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         fpf.run(**call)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_an_error_in_a_model_function_says_how_it_was_called(name):
+    with pytest.raises(IndexError, match=r"h\(t, x, u\) with t: shape \(\), x: shape"):
+        fpf.run(FILTERS[name](), model(h=lambda x, t, u: x[0]), TS, YS, key=KEY)
 
 
 def test_a_million_particles_with_a_pairwise_gain():
