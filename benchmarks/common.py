@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -108,14 +109,20 @@ def filter_each(filter, model, ts, records):
     return np.stack(found), np.median(seconds)
 
 
-def main(description, cases, *positional):
-    """Run the cases named on the command line, or all of them."""
+def _folder(text):
+    if not Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is not a folder")
+    return Path(text)
+
+
+def main(description, cases, *folders):
+    """Run the cases named on the command line, or all of them, on these folders."""
     parser = argparse.ArgumentParser(description=description)
-    for name in positional:
-        parser.add_argument(name)
+    for name in folders:
+        parser.add_argument(name, type=_folder)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(cases):
         parser.error(f"no case named {unknown.pop()}")
     for name in options.cases or cases:
-        cases[name](*(getattr(options, argument) for argument in positional))
+        cases[name](*(getattr(options, argument) for argument in folders))

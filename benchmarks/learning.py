@@ -7,7 +7,6 @@ lynx_hare/lynx_hare.csv. The filter is the default one with 50 particles, in flo
 """
 
 import time
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -59,7 +58,7 @@ def report(name, start, learned, reference, tolerance, seconds):
 
 
 def pendulum(folder, rows=200):
-    data = datasets.pendulum(Path(folder) / "pendulum/pendulum_100hz.csv")
+    data = datasets.pendulum(folder / "pendulum/pendulum_100hz.csv")
     drift = Swing(jnp.array(50.0), jnp.array(0.3))
     model = eqx.tree_at(lambda m: m.dynamics.drift, data.model, drift)
     model, seconds = fit(model, data.ts[:rows], data.ys[:rows], lambda _, m: m.dynamics.drift)
@@ -69,7 +68,7 @@ def pendulum(folder, rows=200):
 
 
 def labyrinth(folder, rows=800):
-    data = datasets.labyrinth(Path(folder) / "labyrinth_uwb/labyrinth.csv")
+    data = datasets.labyrinth(folder / "labyrinth_uwb/labyrinth.csv")
     model = eqx.tree_at(lambda m: m.sensor.h, data.model, Range(jnp.array(0.0)))
     inputs = {name: columns[:rows] for name, columns in data.inputs.items()}
     ts, ys = data.ts[:rows], data.ys[:rows]
@@ -88,7 +87,7 @@ def local_level_log_likelihood(ys, level, noise):
 
 
 def nile(folder):
-    data = datasets.nile(Path(folder) / "nile/nile.csv")
+    data = datasets.nile(folder / "nile/nile.csv")
 
     def variances(model):
         return model.dynamics.cov, model.sensor.cov
@@ -109,7 +108,7 @@ def nile(folder):
 
 def lynx_hare(folder):
     """From the centres of the published priors. The two noise levels are learned as well."""
-    data = pd.read_csv(Path(folder) / "lynx_hare/lynx_hare.csv")
+    data = pd.read_csv(folder / "lynx_hare/lynx_hare.csv")
     start = [1.0, 0.05, 1.0, 0.05]
     model = fpf.Model(
         fpf.Gaussian(np.log([10, 10]), 1.0),

@@ -1,7 +1,5 @@
 """The default filter on measured data, over ten seeds. `folder` holds the data sets' folders."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 
@@ -36,7 +34,7 @@ def tracking(title, load, error):
 def pendulum(folder):
     tracking(
         "Pendulum: velocity RMSE from row 20 on, rad/s",
-        lambda: datasets.pendulum(Path(folder, "pendulum", "pendulum_100hz.csv")),
+        lambda: datasets.pendulum(folder / "pendulum/pendulum_100hz.csv"),
         lambda estimate, data: fpf.metrics.rmse(estimate.mean[20:, 1:], data.reference[20:, None]),
     )
 
@@ -44,14 +42,14 @@ def pendulum(folder):
 def labyrinth(folder):
     tracking(
         "Labyrinth: position RMSE from row 200 on, m",
-        lambda: datasets.labyrinth(Path(folder, "labyrinth_uwb", "labyrinth.csv")),
+        lambda: datasets.labyrinth(folder / "labyrinth_uwb/labyrinth.csv"),
         lambda estimate, data: fpf.metrics.rmse(estimate.mean[200:, :2], data.reference[200:]),
     )
 
 
 def nile(folder):
     with jax.enable_x64(True):
-        data = datasets.nile(Path(folder, "nile", "nile.csv"))
+        data = datasets.nile(folder / "nile/nile.csv")
         exact = estimates(fpf.ExtendedKalmanFilter(), data, 1)[0]
         ours = estimates(fpf.FeedbackParticleFilter(200), data)
         errors = [
