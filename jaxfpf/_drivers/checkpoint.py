@@ -28,7 +28,7 @@ Chunk = dict[str, np.ndarray]
 
 def _digest(array: Any) -> str:
     array = np.asarray(array)
-    return f"{array.dtype}{list(array.shape)} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+    return f"{arguments.form(array)} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
 
 
 def _settings(tree: Any, name: str) -> Iterator[tuple[str, str]]:

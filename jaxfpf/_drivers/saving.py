@@ -63,7 +63,7 @@ def load(path: Any, like: Any) -> Any:
     leaves = [restore(name, leaf) for name, leaf in _leaves(like).items()]
     for name, array in arrays.items():
         raise _mismatch(path, name, _form(array), "nothing")
-    return jax.tree.unflatten(jax.tree.structure(like, is_leaf=_is_none), leaves)
+    return jax.tree.unflatten(jax.tree.structure(like, is_leaf=arguments.is_none), leaves)
 
 
 def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -78,12 +78,8 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     )
 
 
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
 def _leaves(tree: Any) -> dict[str, Any]:
-    found = jax.tree.leaves_with_path(tree, is_leaf=_is_none)
+    found = jax.tree.leaves_with_path(tree, is_leaf=arguments.is_none)
     return {"tree" + "".join(map(_step, path)): leaf for path, leaf in found}
 
 
@@ -111,7 +107,7 @@ def _layout(tree: Any) -> dict[str, str]:
 
 
 def _form(value: Any) -> str:
-    return f"{value.dtype}{list(value.shape)}" if eqx.is_array(value) else type(value).__name__
+    return arguments.form(value) if eqx.is_array(value) else type(value).__name__
 
 
 def _mismatch(path: Any, name: str, saved: str, given: str) -> ValueError:

@@ -101,8 +101,7 @@ def require_fit(filter: AbstractFilter, model: Model, state: FilterState) -> Non
     """A state from another filter or model could otherwise run on without complaint."""
     fresh = jax.eval_shape(lambda: start(filter, model, state._clock, state._words))
     wanted, found = (
-        [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree._belief)]
-        for tree in (fresh, state)
+        [arguments.form(leaf) for leaf in jax.tree.leaves(tree._belief)] for tree in (fresh, state)
     )
     if wanted != found:
         raise ValueError(

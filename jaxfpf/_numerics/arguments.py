@@ -16,6 +16,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_none(node: Any) -> bool:
+    return node is None
+
+
 def is_pandas(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(
@@ -113,6 +117,11 @@ def require_instance(value: Any, kind: Any, name: str, example: str) -> None:
     if not isinstance(value, kind):
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"`{name}` must be {example}, but got {got}.")
+
+
+def form(array: Any) -> str:
+    """Such as float32[3, 50]. A study's folder stores it, so the spelling stays."""
+    return f"{array.dtype}{list(array.shape)}"
 
 
 def require_format(found: int, newest: int, what: str) -> None:

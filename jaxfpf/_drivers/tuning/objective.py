@@ -13,7 +13,7 @@ from ..._filters.results import Estimate, FilterState
 from ..._model.faults import Status
 from ..._model.model import Model
 from ..._model.rows import Record
-from ..._numerics import angles
+from ..._numerics import angles, arguments
 from ..._numerics.linalg import safe_sqrt
 from ..._numerics.random import key_words
 from ..devices import across_devices
@@ -58,7 +58,7 @@ class Objective(eqx.Module):
             return _rmse(found.mean, truth.xs, self.source.angles)
         value = self.loss(found, truth)
         if not eqx.is_inexact_array(value) or value.shape != ():
-            got = f"{value.dtype}{list(value.shape)}" if eqx.is_array(value) else repr(value)
+            got = arguments.form(value) if eqx.is_array(value) else repr(value)
             raise TypeError(f"`loss` must return one floating-point scalar, but it returned {got}.")
         return jnp.asarray(value, found.mean.dtype)
 

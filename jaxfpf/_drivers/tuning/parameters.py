@@ -14,6 +14,7 @@ from ..._gains.base import AbstractGain
 from ..._gains.chord import ChordGain
 from ..._model.functions import accepts
 from ..._model.model import Model
+from ..._numerics import arguments
 from ..._numerics.moments import silverman
 from . import constraints
 
@@ -69,7 +70,7 @@ def select(pair: Pair, learn: Any, rows: int) -> tuple[Pair, Parameters]:
             found[name] = constraint
         return leaf
 
-    pair = jax.tree.map_with_path(visit, pair, is_leaf=_is_none)
+    pair = jax.tree.map_with_path(visit, pair, is_leaf=arguments.is_none)
     if learn is None and pair[1]._continuous and len(found) > 1:
         # Over thousands of small steps, an inflation that suits the record ruins a longer one.
         found.pop("filter.inflation", None)
@@ -95,7 +96,9 @@ class _Place:
 
 def _chosen(pair: Pair, learn: Any) -> set[str]:
     places = jax.tree.map_with_path(
-        lambda path, leaf: _Place(_name(path), _learnable(path, leaf)), pair, is_leaf=_is_none
+        lambda path, leaf: _Place(_name(path), _learnable(path, leaf)),
+        pair,
+        is_leaf=arguments.is_none,
     )
     if learn is None:
         return {place.name for place in jax.tree.leaves(places[0])}
@@ -121,10 +124,6 @@ def _chosen(pair: Pair, learn: Any) -> set[str]:
             )
         names |= {leaf.name for leaf in leaves if isinstance(leaf, _Place)}
     return names
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
 
 
 def _name(path: Any) -> str:
