@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 
 import jaxfpf as fpf
-from jaxfpf._numerics import fusion, linalg, loops, one_kernel, random, skipping, special
+from jaxfpf._numerics import linalg, random, special
+from jaxfpf._xla import fusion, loops, one_kernel, skipping
 
 from .common import KEY, apart, main, row, seconds, steps, table
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfpf as fpf
-from jaxfpf import metrics, plot, problems
-from jaxfpf._drivers.simulate import Simulation
-from jaxfpf._filters.results import Estimate
+
+from . import metrics, plot, problems
+from ._drivers.simulate import Simulation
+from ._results.estimate import Estimate
 
 
 class _Demo(NamedTuple):

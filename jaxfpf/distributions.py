@@ -14,9 +14,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from ._numerics import arguments as _arguments
-from ._numerics import constraints as _constraints
-from ._numerics.learnable import Learnable, Setting
+from ._arguments import arguments as _arguments
+from ._arguments import constraints as _constraints
+from ._arguments.learnable import Learnable, Setting
 from ._numerics.random import as_key as _as_key
 from ._types import Numbers, Seed
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from ._arguments import arguments as _arguments
 from ._numerics import angles as _angles
-from ._numerics import arguments as _arguments
-from ._numerics import lapack as _lapack
 from ._numerics import linalg as _linalg
 from ._numerics import moments as _moments
 from ._types import Indices as _Indices
 from ._types import Numbers as _Numbers
+from ._xla import lapack as _lapack
 
 __all__ = ["armse", "coverage", "crps", "mre", "nees", "rank_histogram", "rmse"]
 

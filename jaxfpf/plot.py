@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from . import metrics as _metrics
+from ._arguments import arguments as _arguments
 from ._drivers.evaluate_gain import evaluate_gain as _evaluate_gain
 from ._drivers.simulate import Simulation
 from ._drivers.study import Study
-from ._filters.results import Estimate
 from ._gains.base import AbstractGain
-from ._numerics import arguments as _arguments
+from ._results.estimate import Estimate
 from ._tuning.result import Tuned
 from ._types import Indices, Numbers
 

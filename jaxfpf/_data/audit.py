@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .._arguments import arguments
 from .._model import covariance
 from .._model.dynamics import Transition
 from .._model.freezing import traced_parts
@@ -19,7 +20,6 @@ from .._model.functions import require_indices_in_range
 from .._model.model import Model, blank, constrained, reading_size, sensor_of
 from .._model.prior import Gaussian
 from .._model.stand_ins import TracedSensor
-from .._numerics import arguments
 from .._tracing.compiling import compiled
 from .._types import Inputs
 from .faults import Fault, Status

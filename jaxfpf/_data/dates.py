@@ -6,8 +6,8 @@ import warnings
 
 import numpy as np
 
-from .._numerics import arguments, columns
-from .._numerics.columns import Foreign
+from .._arguments import arguments, columns
+from .._arguments.columns import Foreign
 
 _DATES = datetime.date | np.datetime64
 _DURATIONS = datetime.timedelta | datetime.time | np.timedelta64

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import limits
-from .._numerics.arguments import is_traced
+from .._arguments import limits
+from .._arguments.arguments import is_traced
 from .._tracing.compiling import compiled
 from .._types import Known
 

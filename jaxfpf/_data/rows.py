@@ -11,9 +11,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from .._arguments import arguments, limits
 from .._model.model import Model
 from .._model.sde import SDE
-from .._numerics import arguments, limits
 from .._tracing.program import Mark
 from .._types import Inputs, Known
 from .dates import require_comparable

@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics import arguments
+from .._arguments import arguments
 from .._types import Known, Times
 from .dates import as_datetime
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, Int
 
 from .._model.freezing import primitives
 from .._model.model import Model
-from .._numerics.lapack import POOLED
-from .._numerics.settings import current_settings
+from .._xla.lapack import POOLED
+from .._xla.settings import current_settings
 
 Batch = TypeVar("Batch")
 Result = TypeVar("Result")

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments import arguments
 from .._filters.advancing import is_foreign
 from .._gains.base import AbstractGain, require_gain
 from .._hermite.polynomial import Polynomial
 from .._model.functions import accepts, function, vector
-from .._numerics import arguments
-from .._numerics.settings import library_settings
 from .._tracing.compiling import compiled
 from .._tracing.traced import Traced
 from .._types import Numbers
+from .._xla.settings import library_settings
 
 
 @library_settings()

@@ -13,19 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from .._arguments import arguments
 from .._data.faults import Fault, Status, void_if
 from .._data.rows import Record
 from .._filters.advancing import FILTER_SALT
 from .._filters.base import AbstractFilter, require_filter
-from .._filters.results import Keep
 from .._model.model import Model, require_model
-from .._numerics import arguments
 from .._numerics.moments import rms_error
 from .._numerics.random import as_key, key_words
-from .._numerics.settings import library_settings
+from .._results.estimate import Keep
 from .._storage.checkpoint import Chunk, Folder, identity
 from .._tracing.traced import Traced
 from .._types import FilePath, Inputs, Seed, Times
+from .._xla.settings import library_settings
 from .devices import across_devices, in_parallel, lanes
 from .preparing import prepare
 from .progress import progress_bar

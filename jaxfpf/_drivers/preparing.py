@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 
+from .._arguments import arguments
 from .._data.audit import Needs, audited, warn_of_degrees
 from .._data.faults import raise_for
 from .._data.rows import Clock, Record, form_of, read
@@ -11,7 +12,6 @@ from .._filters import advancing
 from .._filters.base import AbstractFilter
 from .._model.freezing import frozen
 from .._model.model import Model
-from .._numerics import arguments
 from .._types import Inputs
 
 _SIMULATING = Needs(noise=False)

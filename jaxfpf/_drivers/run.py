@@ -7,21 +7,21 @@ import jax
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._arguments import arguments, limits
 from .._data import faults, times
 from .._data.rows import Entry, Record, entries
 from .._filters import advancing
 from .._filters.base import AbstractFilter, require_filter
-from .._filters.concluding import conclude
-from .._filters.results import Estimate, Keep, Report
-from .._filters.state import FilterState, require_state
 from .._model.freezing import replaced
 from .._model.model import Model, require_model
-from .._numerics import arguments, limits
-from .._numerics.one_kernel import one_kernel
-from .._numerics.pullback import KEEP_RESULTS
-from .._numerics.settings import library_settings
+from .._results.estimate import Estimate, Keep, Report
+from .._results.state import FilterState, require_state
+from .._results.verdict import conclude
 from .._tracing.compiling import compiled
 from .._types import Inputs, Numbers, Seed, Times
+from .._xla.one_kernel import one_kernel
+from .._xla.pullback import KEEP_RESULTS
+from .._xla.settings import library_settings
 from .preparing import prepare
 from .progress import count_row, counting_rows
 

@@ -9,8 +9,8 @@ from jaxtyping import PyTree
 
 from .._data.rows import Record, row_at
 from .._filters.base import AbstractFilter
-from .._filters.results import Estimate, Keep
 from .._model.model import Model, reading_size
+from .._results.estimate import Estimate, Keep
 from .._tracing.traced import Traced
 from .._types import Numbers
 from .run import compiled_estimate

@@ -7,22 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._arguments import arguments
 from .._data import faults, times
 from .._data.audit import detached
 from .._data.rounding import rounded_away
 from .._data.rows import Entry, Record, entries
-from .._filters.tabular import Table, frame
 from .._model import covariance
 from .._model.dynamics import Accuracy
 from .._model.model import Model, constrained, require_model
 from .._model.sensors import AbstractGaussianSensor
-from .._numerics import angles, arguments
-from .._numerics.one_kernel import one_kernel
+from .._numerics import angles
 from .._numerics.random import Purpose, Stream, key_of, key_words
-from .._numerics.settings import library_settings
-from .._steps.prediction import Gap, Piece, ensemble_error, move_ensemble, usual_gap
+from .._results.tabular import Table, frame
+from .._rows.prediction import Gap, Piece, ensemble_error, move_ensemble, usual_gap
 from .._tracing.compiling import compiled
 from .._types import Inputs, Seed, Times
+from .._xla.one_kernel import one_kernel
+from .._xla.settings import library_settings
 from .preparing import prepare_model
 
 TRUTH_SALT = 2

@@ -6,19 +6,19 @@ from jaxtyping import Array, PyTree
 
 from .._data.rows import Record, entries
 from .._filters.base import AbstractFilter
-from .._filters.beliefs import Belief, Ensemble, GaussianBelief, WeightedEnsemble, settled
-from .._filters.concluding import conclude, revised
-from .._filters.expectation import sigma_points
 from .._filters.kalman import AbstractKalmanFilter
-from .._filters.reporting import describe
-from .._filters.results import Estimate, Keep, Report
-from .._filters.state import FilterState
 from .._model.model import Model
-from .._numerics.pullback import KEEP_RESULTS
+from .._results.estimate import Estimate, Keep, Report
+from .._results.reporting import describe
+from .._results.state import FilterState
+from .._results.verdict import conclude, revised
+from .._rows.beliefs import Belief, Ensemble, GaussianBelief, WeightedEnsemble, settled
+from .._rows.expectation import sigma_points
+from .._rows.row import Row
 from .._smoothers import backward_sampling, ensemble, gaussian
-from .._steps.row import Row
 from .._tracing.compiling import compiled
 from .._types import Inputs, Numbers, Seed, Times
+from .._xla.pullback import KEEP_RESULTS
 from .run import drive, scan
 
 

@@ -7,7 +7,7 @@ from typing import final
 import numpy as np
 
 from .._data.faults import describe
-from .._filters.tabular import Table, import_pandas
+from .._results.tabular import Table, import_pandas
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:

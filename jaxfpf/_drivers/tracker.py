@@ -9,20 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._arguments import arguments
 from .._data import rows
 from .._data.audit import audited, with_inputs_filled
 from .._data.times import Stamps, stamps
 from .._filters import advancing
 from .._filters.base import AbstractFilter, require_filter
 from .._filters.online import one_row
-from .._filters.state import FilterState, require_state
 from .._model.freezing import frozen
 from .._model.model import Model, require_model
 from .._model.stand_ins import TracedSensor
-from .._numerics import arguments
-from .._numerics.one_kernel import one_kernel
-from .._numerics.settings import library_settings
+from .._results.state import FilterState, require_state
 from .._types import Inputs, Numbers, Times
+from .._xla.one_kernel import one_kernel
+from .._xla.settings import library_settings
 
 
 @final

@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from .._arguments import arguments
 from .._data.audit import Needs
 from .._data.rows import Clock, Entry
 from .._model.model import Model, reading_size
 from .._model.prior import AbstractPrior
 from .._model.stand_ins import TracedSensor
-from .._numerics import arguments
 from .._numerics.random import key_of, key_words
-from .._steps.row import Row
+from .._results.estimate import Report
+from .._results.reporting import marked, report
+from .._results.state import FilterState
+from .._rows import gating
+from .._rows.beliefs import Belief, Forecast, Update, settled
+from .._rows.innovation import Innovation
+from .._rows.row import Row
 from .._tracing.program import Mark, mark_of, trace
 from .._types import Inputs
-from . import gating
-from .beliefs import Belief, Forecast, Update, settled
-from .innovation import Innovation
-from .reporting import report
-from .results import Report
-from .state import FilterState
 
 FILTER_SALT = 1
 
@@ -113,7 +113,7 @@ def advance(
 
     streaks = gating.count(state.streaks, screen)
     belief = gating.widened(belief, filter.expect(Forecast(belief), row), streaks, screen)
-    return state.after(row, settled(model, belief), streaks), gating.marked(found, screen)
+    return state.after(row, settled(model, belief), streaks), marked(found, screen)
 
 
 def is_foreign(tree: object) -> bool:

@@ -5,19 +5,19 @@ from typing import ClassVar, cast
 
 from jaxtyping import PRNGKeyArray
 
+from .._arguments import arguments
+from .._arguments.learnable import Learnable, Setting
 from .._data.audit import Needs
 from .._model.model import Model
 from .._model.prior import AbstractPrior
-from .._numerics import arguments
-from .._numerics.learnable import Learnable, Setting
-from .._steps.row import Row
+from .._results.estimate import Estimate, Keep
+from .._results.state import FilterState
+from .._rows.beliefs import Belief, Forecast, Update
+from .._rows.expectation import expectation
+from .._rows.innovation import Innovation
+from .._rows.row import Row
 from .._types import Inputs, Numbers, Seed, Times
 from . import online
-from .beliefs import Belief, Forecast, Update
-from .expectation import expectation
-from .innovation import Innovation
-from .results import Estimate, Keep
-from .state import FilterState
 
 
 class AbstractFilter(Learnable):

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments import arguments
 from .._model.prior import AbstractPrior
 from .._model.stand_ins import TracedSensor
-from .._numerics import arguments
 from .._numerics.linalg import matmul
-from .._numerics.loops import when
 from .._numerics.moments import silverman, whiten
 from .._numerics.random import Purpose, Stream
 from .._numerics.resampling import equal_but_differentiable, systematic
-from .._steps.row import Row
+from .._rows.beliefs import Belief, Forecast, Update, WeightedEnsemble, effective_size, moments
+from .._rows.expectation import expected_values
+from .._rows.row import Row
 from .._types import Numbers
+from .._xla.loops import when
 from .base import AbstractFilter
-from .beliefs import Belief, Forecast, Update, WeightedEnsemble, effective_size, moments
-from .expectation import expected_values
 
 _TRACE = 1e-3
 

@@ -6,21 +6,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments import arguments
+from .._arguments.learnable import Setting
 from .._data.audit import Needs
 from .._gains.batches import in_batches
 from .._gains.constant import ConstantGain
 from .._gains.localized import Localized
-from .._numerics import arguments
-from .._numerics.learnable import Setting
 from .._numerics.linalg import safe_sqrt
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
-from .._steps.observation import Observation
-from .._steps.row import Row
+from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
+from .._rows.innovation import Innovation
+from .._rows.observation import Observation
+from .._rows.row import Row
 from .._types import Numbers
-from .beliefs import Ensemble, Forecast, Update
-from .ensemble import AbstractEnsembleFilter, particles_of, square_root_update
-from .innovation import Innovation
+from .._updates.kalman import square_root_update
+from .ensemble import AbstractEnsembleFilter
 
 
 @final

@@ -7,30 +7,17 @@ import jax.numpy as jnp
 import scipy.linalg
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments import constraints
+from .._arguments.learnable import Setting
 from .._model.prior import AbstractPrior
-from .._numerics import angles, constraints
-from .._numerics.learnable import Setting
+from .._numerics import angles
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre, whiten
 from .._numerics.random import Purpose, Stream
-from .._steps.row import Row
+from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
+from .._rows.innovation import Innovation
+from .._rows.row import Row
 from .base import AbstractFilter
-from .beliefs import Belief, Ensemble, Forecast, GaussianBelief, Update
-from .innovation import Innovation
-
-
-def particles_of(belief: Belief | None) -> Float[Array, "d N"]:
-    assert belief is not None and not isinstance(belief, GaussianBelief)
-    return belief.particles
-
-
-def square_root_update(
-    particles: Float[Array, "d N"], innovation: Innovation
-) -> Float[Array, "d N"]:
-    """The affine map that gives the ensemble the Kalman filter's mean and covariance."""
-    mean, deviations = centre(particles)
-    shift = innovation.correct(deviations / particles.shape[1] ** 0.5, innovation.residual)
-    return (mean + shift)[:, None] + innovation.contract(deviations)
 
 
 def _rotated(deviations: Float[Array, "d N"], stream: Stream) -> Float[Array, "d N"]:

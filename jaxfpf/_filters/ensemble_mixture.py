@@ -5,15 +5,15 @@ from typing import ClassVar, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._arguments import arguments
 from .._model.stand_ins import TracedSensor
-from .._numerics import arguments
-from .._steps.row import Row
+from .._rows.beliefs import Belief, Ensemble, Forecast, Update
+from .._rows.innovation import Innovation
+from .._rows.row import Row
 from .._types import Numbers
-from . import mixing
-from .beliefs import Belief, Ensemble, Forecast, Update
-from .causes import choice
+from .._updates import mixing
+from .._updates.looking_back import choice
 from .ensemble import AbstractEnsembleFilter
-from .innovation import Innovation
 
 
 @final

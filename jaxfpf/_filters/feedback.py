@@ -6,27 +6,28 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments import arguments
+from .._arguments.learnable import Setting
 from .._gains.base import AbstractGain, require_gain
 from .._gains.blockwise import Blockwise
 from .._gains.chord import ChordGain
 from .._gains.constant import ConstantGain
 from .._gains.localized import Localized
 from .._model.stand_ins import TracedSensor
-from .._numerics import arguments
-from .._numerics.learnable import Setting
 from .._numerics.moments import centre
-from .._numerics.skipping import only_if
-from .._steps.observation import Observation
-from .._steps.row import Row
+from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
+from .._rows.innovation import Innovation
+from .._rows.observation import Observation
+from .._rows.row import Row
 from .._types import Numbers
-from . import mixing
-from .beliefs import Belief, Ensemble, Forecast, Update
-from .causes import choice
-from .ensemble import AbstractEnsembleFilter, particles_of, square_root_update
-from .flow import flow, flow_looking_back
-from .increment import feed_back
-from .innovation import Innovation
-from .locality import Locality
+from .._updates import mixing
+from .._updates.flow import flow, flow_looking_back
+from .._updates.increment import feed_back
+from .._updates.kalman import square_root_update
+from .._updates.locality import Locality
+from .._updates.looking_back import choice
+from .._xla.skipping import only_if
+from .ensemble import AbstractEnsembleFilter
 
 _DEFAULT_GAIN = ChordGain()
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arguments import limits
 from .._data.audit import Needs
 from .._model import covariance
 from .._model.dynamics import Accuracy, Noise, Transition
@@ -16,15 +17,15 @@ from .._model.freezing import is_reverse_only
 from .._model.model import Model, constrained
 from .._model.prior import AbstractPrior
 from .._model.sde import SDE
-from .._numerics import angles, limits
+from .._numerics import angles
 from .._numerics.linalg import lower_root, matmul, norm, solve_on_span
-from .._steps.prediction import Gap, Piece, error
-from .._steps.row import Row
+from .._rows.beliefs import Belief, Forecast, GaussianBelief, Update
+from .._rows.expectation import Transform, expectation, sigma_points
+from .._rows.innovation import Innovation
+from .._rows.prediction import Gap, Piece, error
+from .._rows.row import Row
+from .._rows.transforms import linearised, linearised_backwards
 from .base import AbstractFilter
-from .beliefs import Belief, Forecast, GaussianBelief, Update
-from .expectation import Transform, expectation, sigma_points
-from .innovation import Innovation
-from .transforms import linearised, linearised_backwards
 
 
 class AbstractKalmanFilter(AbstractFilter):

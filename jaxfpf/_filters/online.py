@@ -4,21 +4,22 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._arguments import arguments
 from .._data import faults, rows
 from .._data.audit import audited
 from .._data.times import Stamps, stamps
 from .._model.freezing import frozen, frozen_prior
 from .._model.model import Model, require_model
-from .._numerics import arguments
-from .._numerics.settings import library_settings
+from .._results.estimate import Estimate, Keep
+from .._results.state import FilterState, require_state
+from .._results.verdict import conclude, only_row
+from .._rows import gating
 from .._tracing.compiling import compiled
 from .._tracing.program import Mark
 from .._types import Inputs
-from . import advancing, gating
+from .._xla.settings import library_settings
+from . import advancing
 from .advancing import Filter
-from .concluding import conclude, only_row
-from .results import Estimate, Keep
-from .state import FilterState, require_state
 
 
 @library_settings()

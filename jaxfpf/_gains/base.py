@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments.arguments import require_instance
+from .._arguments.learnable import Learnable, Setting
 from .._hermite.polynomial import Polynomial
-from .._numerics.arguments import require_instance
-from .._numerics.learnable import Learnable, Setting
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre
-from .._steps.observation import Observation
+from .._rows.observation import Observation
 from .._tracing.affine import is_affine
 
 Moved = TypeVar("Moved")

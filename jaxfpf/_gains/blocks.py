@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._arguments import arguments
 from .._hermite.tables import Table, Term
-from .._numerics import arguments
 
 Partition = tuple[tuple[int, ...], ...]
 

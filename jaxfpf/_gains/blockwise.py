@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._arguments.learnable import Setting, Within
 from .._hermite.polynomial import Polynomial
 from .._numerics.indexing import take, take_or_zero
-from .._numerics.learnable import Setting, Within
 from .._numerics.moments import centre
-from .._steps.observation import Observation
+from .._rows.observation import Observation
 from .._types import Indices
 from . import blocks
 from .base import AbstractGain, Field, require_gain

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._arguments import arguments, constraints
+from .._arguments.learnable import Setting
 from .._hermite.expansion import Expansion
 from .._hermite.recursion import Potentials, solve_whitened
 from .._model.freezing import replaced
-from .._numerics import arguments, constraints
-from .._numerics.fusion import chain, hold
-from .._numerics.learnable import Setting
 from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt
 from .._numerics.moments import centre, silverman
 from .._numerics.special import bounded_exp, mills_ratio
 from .._types import Numbers
+from .._xla.fusion import chain, hold
 from .base import AbstractGain
 from .frame import Frame
 from .hedged import AbstractHedgedGain, Hedged

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arguments import constraints
+from .._arguments.learnable import Setting
 from .._hermite.expansion import Expansion
 from .._hermite.recursion import Potentials, solve_diagonal, solve_full
 from .._model import covariance
-from .._numerics import constraints
-from .._numerics.learnable import Setting
 from .._numerics.linalg import cholesky, solve_lower
 from .._numerics.moments import centre
 from .._numerics.radial import gaussian_and_radial

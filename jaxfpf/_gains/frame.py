@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.fusion import hold
 from .._numerics.linalg import matmul, solve_on_span
 from .._numerics.moments import centre, whiten
+from .._xla.fusion import hold
 
 
 class Frame(NamedTuple):

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arguments import arguments, limits
 from .._hermite import tables
 from .._hermite.basis import products
-from .._numerics import arguments, limits
-from .._numerics.fusion import hold
-from .._numerics.lapack import solve
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre
+from .._xla.fusion import hold
+from .._xla.lapack import solve
 from .base import AbstractGain, Field
 from .frame import Frame
 from .pairs import tiled

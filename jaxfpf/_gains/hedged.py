@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.fusion import hold, total
 from .._numerics.linalg import inner, matmul, safe_inverse
 from .._numerics.moments import centre, spread, whiten
-from .._numerics.skipping import only_if
-from .._steps.observation import Observation
+from .._rows.observation import Observation
+from .._xla.fusion import hold, total
+from .._xla.skipping import only_if
 from .base import AbstractGain, Field, Moved
 from .constant import ConstantGain
 

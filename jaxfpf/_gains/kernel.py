@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import arguments, constraints, limits
-from .._numerics.fusion import hold
-from .._numerics.learnable import Setting
+from .._arguments import arguments, constraints, limits
+from .._arguments.learnable import Setting
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre
 from .._numerics.special import bounded_exp
 from .._types import Numbers
+from .._xla.fusion import hold
 from .base import AbstractGain, Field
 from .frame import Frame, median_square
 from .pairs import require_pairs, squared_distances, tiled

@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._arguments import arguments, constraints
+from .._arguments.learnable import Setting
 from .._model.freezing import replaced
-from .._numerics import arguments, constraints
-from .._numerics.fusion import hold
-from .._numerics.learnable import Setting
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre
-from .._steps.observation import Observation
+from .._rows.observation import Observation
 from .._types import Numbers
+from .._xla.fusion import hold
 from . import neighbours as lists
 from .base import AbstractGain, Field, require_gain
 from .batches import in_batches

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments import limits
 from .._hermite.expansion import Expansion, expand, log_likelihood
 from .._hermite.recursion import Potentials
-from .._numerics import limits
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre
-from .._steps.observation import Observation
+from .._rows.observation import Observation
 from .base import AbstractGain, Field
 from .pairs import require_pairs, tiled
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._numerics import arguments
+from .._arguments import arguments
 
 
 def checked(neighbours: object, shape: tuple[int, ...]) -> np.ndarray:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import limits
-from .._numerics.fusion import hold
+from .._arguments import limits
 from .._numerics.linalg import SMALL, matmul
+from .._xla.fusion import hold
 from .base import Field
 
 _TILE = 2**20

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import arguments, constraints, limits
-from .._numerics.fusion import hold
-from .._numerics.lapack import solve
-from .._numerics.learnable import Setting
+from .._arguments import arguments, constraints, limits
+from .._arguments.learnable import Setting
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre
 from .._numerics.special import bounded_exp
 from .._types import Numbers
+from .._xla.fusion import hold
+from .._xla.lapack import solve
 from .base import AbstractGain, Field
 from .frame import Frame, median_square
 from .pairs import squared_distances, tiled

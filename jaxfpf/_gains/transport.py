@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import limits
-from .._numerics.fusion import hold
-from .._numerics.lapack import solve
+from .._arguments import limits
 from .._numerics.linalg import matmul
 from .._numerics.moments import centre, silverman
 from .._numerics.special import bounded_exp
+from .._xla.fusion import hold
+from .._xla.lapack import solve
 from .base import AbstractGain, Field
 from .frame import Frame
 from .pairs import require_pairs, squared_distances, tiled

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics import arguments
+from .._arguments import arguments
 from .._numerics.indexing import sum_into
 from .._types import Numbers
 from .basis import products

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import limits
+from .._arguments import limits
 from .._numerics.indexing import sum_into, take
-from .._numerics.lapack import solve
 from .._numerics.linalg import cholesky, matmul, solve_lower
+from .._xla.lapack import solve
 from . import tables
 from .basis import apply, products, rebase
 from .expansion import Expansion

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import limits
+from .._arguments import limits
 
 Monomial = tuple[tuple[int, int], ...]
 """(variable, power) pairs in order of variable; () is the constant."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from .._numerics.arguments import is_traced
+from .._arguments.arguments import is_traced
 from .._types import Numbers
 from .tables import Monomial, degree_of, require_terms, times
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._numerics import arguments
+from .._arguments import arguments
 from .._numerics.linalg import cholesky, column, matmul, safe_sqrt
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import constraints
-from .._numerics.learnable import Learnable, Setting
+from .._arguments import constraints
+from .._arguments.learnable import Learnable, Setting
 from .._types import Inputs, ModelFunction, NoiseFunction, Numbers
 from . import covariance
 from .functions import Function, evaluate, function, function_or_matrix, vector

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._arguments import arguments
 from .._hermite.polynomial import Polynomial
-from .._numerics import arguments
 from .._tracing.program import equations
 from .._tracing.traced import Traced
 from .._types import Inputs

@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, Literal
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics import arguments
+from .._arguments import arguments
 from .._numerics.linalg import matmul
 from .._tracing.traced import Traced
 from .._types import Inputs

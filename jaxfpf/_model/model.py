@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import arguments
-from .._numerics.learnable import Learnable
+from .._arguments import arguments
+from .._arguments.learnable import Learnable
 from .._types import Indices, Inputs, Numbers
 from .dynamics import AbstractDynamics
 from .functions import Function, evaluate, function

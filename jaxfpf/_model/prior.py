@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._numerics import arguments, constraints
-from .._numerics.learnable import Learnable, Setting
+from .._arguments import arguments, constraints
+from .._arguments.learnable import Learnable, Setting
 from .._numerics.moments import centre, whiten
 from .._numerics.random import Purpose, Stream
 from .._types import Numbers

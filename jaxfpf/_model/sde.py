@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import arguments, constraints
-from .._numerics.fusion import hold
-from .._numerics.learnable import Setting
+from .._arguments import arguments, constraints
+from .._arguments.learnable import Setting
 from .._numerics.linalg import matmul, safe_sqrt
 from .._tracing.traced import Traced
 from .._types import Inputs, ModelFunction, Numbers
+from .._xla.fusion import hold
 from . import covariance
 from .dynamics import AbstractDynamics, Accuracy, Noise, at_each
 from .functions import Function, Linear, evaluate, function, function_or_matrix

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._arguments import arguments, constraints
+from .._arguments.learnable import Learnable, Setting
 from .._hermite.polynomial import Polynomial
-from .._numerics import angles, arguments, constraints
-from .._numerics.learnable import Learnable, Setting
+from .._numerics import angles
 from .._numerics.linalg import solve_lower
 from .._types import Indices, Inputs, ModelFunction, NoiseFunction, Numbers
 from . import covariance

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .fusion import hold, total
-from .lapack import singly, solve_triangular
-from .one_kernel import one_kernel
-from .skipping import only_if
+from .._xla.fusion import hold, total
+from .._xla.lapack import singly, solve_triangular
+from .._xla.one_kernel import one_kernel
+from .._xla.skipping import only_if
 
 SMALL = 4
 _LARGE = 32

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._xla.fusion import hold, total
 from .angles import difference
-from .fusion import hold, total
 from .linalg import lower_root, safe_sqrt
 
 Size = TypeVar("Size", float, Array)

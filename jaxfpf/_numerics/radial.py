@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, PyTree
 
-from .fusion import chain, hold
+from .._xla.fusion import chain, hold
 from .series import NODES, fit, polynomial
 from .special import bounded_exp, mills_ratio
 

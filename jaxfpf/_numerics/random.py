@@ -17,7 +17,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .fusion import hold
+from .._xla.fusion import hold
 from .special import normal_quantile
 
 

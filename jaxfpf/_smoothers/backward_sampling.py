@@ -5,16 +5,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._filters.beliefs import Ensemble, Forecast, WeightedEnsemble, moments
-from .._filters.expectation import expected_values
+from .._arguments import limits
 from .._model.dynamics import Transition
 from .._model.sde import SDE
-from .._numerics import angles, limits
+from .._numerics import angles
 from .._numerics.linalg import lower_root, matmul, norm, safe_inverse, solve_on_span
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
 from .._numerics.resampling import equal_but_differentiable, systematic
-from .._steps.row import Row
+from .._rows.beliefs import Ensemble, Forecast, WeightedEnsemble, moments
+from .._rows.expectation import expected_values
+from .._rows.row import Row
 from .regression import rounding
 
 _TILE = 2**18

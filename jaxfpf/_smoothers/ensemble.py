@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 
-from .._filters.beliefs import Ensemble, Forecast
-from .._filters.ensemble import particles_of
-from .._filters.expectation import expected_values
 from .._numerics import angles
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
-from .._steps.row import Row
+from .._rows.beliefs import Ensemble, Forecast, particles_of
+from .._rows.expectation import expected_values
+from .._rows.row import Row
 from .regression import regress, rounding
 
 

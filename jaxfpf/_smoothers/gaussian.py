@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from .._filters.beliefs import GaussianBelief
-from .._filters.expectation import Transform
 from .._filters.kalman import compress, cross
 from .._numerics import angles
-from .._steps.row import Row
+from .._rows.beliefs import GaussianBelief
+from .._rows.expectation import Transform
+from .._rows.row import Row
 from .regression import regress, rounding
 
 

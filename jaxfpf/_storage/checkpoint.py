@@ -16,12 +16,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Array, PyTree
 
+from .._arguments import arguments
 from .._data.audit import answers
 from .._data.rows import Record, input_arrays, row_at
 from .._filters.base import AbstractFilter
 from .._model.freezing import traced_parts
 from .._model.model import Model
-from .._numerics import arguments
 from .._tracing.program import mark_of
 from .._tracing.traced import Traced
 from .._types import FilePath, Inputs

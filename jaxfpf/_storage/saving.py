@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._filters.state import FilterState
+from .._arguments import arguments
 from .._hermite.polynomial import Polynomial
-from .._numerics import arguments
+from .._results.state import FilterState
 from .._types import FilePath
 from . import files
 

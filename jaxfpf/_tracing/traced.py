@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numerics.arguments import is_traced
+from .._arguments.arguments import is_traced
 from .affine import is_affine
 from .interpreter import Rule
 from .program import Program, inputs_read, mark_of, trace

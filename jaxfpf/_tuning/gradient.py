@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._data.faults import Status
 from .._drivers.devices import across_devices
-from .._filters.beliefs import Belief
-from .._filters.state import FilterState
+from .._results.state import FilterState
+from .._rows.beliefs import Belief
 from .objective import Objective
 from .parameters import Free, Pair, Parameters
 

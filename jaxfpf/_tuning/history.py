@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._numerics.settings import current_settings
+from .._xla.settings import current_settings
 from .curvature import standard_errors
 from .landscape import Landscape, Score
 from .parameters import Pair, with_values

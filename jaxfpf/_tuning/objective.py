@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
+from .._arguments import arguments
 from .._data.faults import Status
 from .._data.rows import Record
 from .._drivers.devices import across_devices
 from .._drivers.run import estimate
 from .._drivers.simulate import TRUTH_SALT, Simulation, draw
 from .._filters.advancing import FILTER_SALT
-from .._filters.results import Estimate, Keep
-from .._filters.state import FilterState
 from .._model.model import Model
-from .._numerics import angles, arguments
+from .._numerics import angles
 from .._numerics.linalg import safe_sqrt
 from .._numerics.random import key_of, key_words
+from .._results.estimate import Estimate, Keep
+from .._results.state import FilterState
 from .parameters import Pair
 
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._arguments import arguments, constraints
+from .._arguments.learnable import Setting, declared
 from .._filters.base import AbstractFilter
 from .._model.functions import accepts
 from .._model.model import Model
-from .._numerics import arguments, constraints
-from .._numerics.learnable import Setting, declared
 from .._tracing.traced import path_name
 
 Pair = tuple[AbstractFilter, Model]

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._filters.base import AbstractFilter
-from .._filters.tabular import Table, import_pandas
 from .._model.model import Model
+from .._results.tabular import Table, import_pandas
 
 
 @final

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.optimize
 
-from .._numerics.constraints import Covariance
+from .._arguments.constraints import Covariance
 from .history import History
 from .landscape import Landscape, Point, Score
 

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from .._arguments import arguments
 from .._data.rows import Record, observations
 from .._drivers.preparing import prepare
 from .._drivers.progress import progress_bar
@@ -13,10 +14,9 @@ from .._drivers.scoring import Score, traced_scores
 from .._filters.base import AbstractFilter, require_filter
 from .._model.functions import accepts
 from .._model.model import Model, require_model
-from .._numerics import arguments
 from .._numerics.random import key_words
-from .._numerics.settings import library_settings
 from .._types import Inputs, Numbers, Seed, Times
+from .._xla.settings import library_settings
 from . import strategy
 from .history import History
 from .landscape import Landscape

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arguments import arguments
 from .._hermite.polynomial import Polynomial
 from .._model.dynamics import Transition
 from .._model.model import Model
 from .._model.prior import Gaussian
 from .._model.sde import SDE
 from .._model.sensors import DiscreteSensor
-from .._numerics import arguments
-from .._numerics.fusion import hold
 from .._types import Inputs
+from .._xla.fusion import hold
 
 State = TypeVar("State", np.ndarray, Array)
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float
 
+from .._arguments import arguments
 from .._hermite.polynomial import Polynomial
-from .._numerics import arguments
 from .._types import Seed
 
 

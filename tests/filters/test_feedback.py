@@ -8,7 +8,7 @@ import pytest
 import scipy.integrate
 
 import jaxfpf as fpf
-from jaxfpf._filters import increment
+from jaxfpf._updates import increment
 
 KEY = jr.key(0)
 SQUARE = fpf.Polynomial.from_function(lambda x: x**2, 1)

@@ -7,11 +7,11 @@ import pytest
 from statsmodels.datasets import nile
 
 import jaxfpf as fpf
-from jaxfpf._filters.causes import stays_gaussian
-from jaxfpf._mixture import signal
-from jaxfpf._mixture.joint import regress
-from jaxfpf._mixture.transport import transport
 from jaxfpf._model.freezing import frozen
+from jaxfpf._updates import signal
+from jaxfpf._updates.joint import regress
+from jaxfpf._updates.looking_back import stays_gaussian
+from jaxfpf._updates.transport import transport
 
 FPF = fpf.FeedbackParticleFilter
 

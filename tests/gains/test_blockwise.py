@@ -8,7 +8,7 @@ import pytest
 
 import jaxfpf as fpf
 from jaxfpf._gains import batches
-from jaxfpf._steps.observation import Observation
+from jaxfpf._rows.observation import Observation
 
 STATES, OBSERVATIONS = [[3, 0], [1], [2, 5], [4]], [[2], [0], [1], []]
 PARTICLES = np.random.default_rng(0).normal(size=(12, 6))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfpf as fpf
-from jaxfpf._steps.observation import Observation
+from jaxfpf._rows.observation import Observation
 
 PARTICLES = np.random.default_rng(0).normal(size=(12, 3))
 DISTANCES = np.array([[0, 1.0], [2, 3.3], [4, 9]])

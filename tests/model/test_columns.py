@@ -14,8 +14,8 @@ import polars as pl
 import pytest
 
 import jaxfpf as fpf
+from jaxfpf._arguments.arguments import numeric
 from jaxfpf._data import dates, times
-from jaxfpf._numerics.arguments import numeric
 
 GAPPED, DECIMALS = [1, None, 3], [Decimal("1.0"), None, Decimal(3)]
 NEW_YORK = ZoneInfo("America/New_York")

@@ -7,10 +7,10 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 from jaxfpf._numerics import linalg, radial, random, special
-from jaxfpf._numerics.fusion import total
-from jaxfpf._numerics.loops import while_loop
 from jaxfpf._numerics.resampling import systematic
-from jaxfpf._numerics.skipping import only_if
+from jaxfpf._xla.fusion import total
+from jaxfpf._xla.loops import while_loop
+from jaxfpf._xla.skipping import only_if
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float32, 3e-5), (np.float64, 1e-10)])

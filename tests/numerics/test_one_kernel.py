@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxfpf._numerics import one_kernel as kernels
+from jaxfpf._xla import one_kernel as kernels
 
 pytestmark = pytest.mark.as_users
 RANDOM = np.random.default_rng(0)

@@ -9,24 +9,23 @@ from jaxtyping import Array, Float, Int
 
 from .._gains.blockwise import Blockwise
 from .._gains.localized import Localized
-from .._mixture import signal
-from .._mixture.factoring import whitened
-from .._mixture.joint import Joint
-from .._mixture.tempering import temper
-from .._mixture.transport import transport
-from .._mixture.update import Recipe, reweigh, update
 from .._model.model import constrained
 from .._model.sde import SDE
 from .._numerics import angles
+from .._numerics.factoring import whitened
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
 from .._numerics.resampling import systematic
-from .._steps.observation import Observation
-from .._steps.row import Row
-from .beliefs import Belief, Ensemble, Forecast
-from .causes import MOST_STAGES, Causes, may_bend, may_curve, memory, stays_gaussian
-from .ensemble import particles_of
+from .._rows.beliefs import Belief, Ensemble, Forecast, particles_of
+from .._rows.observation import Observation
+from .._rows.row import Row
+from . import signal
+from .joint import Joint
 from .locality import Locality, by_part, on_states
+from .looking_back import MOST_STAGES, Causes, may_bend, may_curve, memory, stays_gaussian
+from .mixture import Recipe, reweigh, update
+from .tempering import temper
+from .transport import transport
 
 _WIDENING, _WIDEST = 4.0, 0.15
 

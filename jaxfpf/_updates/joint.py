@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from .._numerics.factoring import shorten, whitened
 from .._numerics.linalg import matmul, safe_inverse
 from .._numerics.moments import centre, spread
-from .factoring import factorise, whitened
 
 
 class Joint(NamedTuple):
@@ -54,10 +53,3 @@ def regress(x: Float[Array, "d N"], residuals: Float[Array, "m N"]) -> Joint:
     factor, basis = whitened(both)
     root, alive = factor[:d, :d], (jnp.diagonal(factor)[:d] > 0).astype(x.dtype)
     return Joint(deviations, root, basis[:d], alive, bias, scatter, factor[d:, :d], factor[d:, d:])
-
-
-def shorten(residuals: Float[Array, "m N"]) -> Float[Array, "k N"]:
-    """At most N rows with the same inner products between particles, which is all that counts."""
-    if len(residuals) <= residuals.shape[1]:
-        return residuals
-    return factorise(residuals.T, 30 * float(np.finfo(residuals.dtype).eps))[0].T

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.fusion import hold
 from .._numerics.linalg import matmul
 from .._numerics.moments import silverman
+from .._xla.fusion import hold
 from .joint import Joint
 
 _GROUP = 512

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._gains.base import AbstractGain
-from .._numerics.fusion import total
 from .._numerics.linalg import matmul, norm, safe_inverse
+from .._xla.fusion import total
 
 STIFF = 0.25
 """The most that one step may add to the precision in any direction, as a share of it."""

@@ -13,9 +13,9 @@ from .._model.functions import Linear, vector
 from .._model.model import Model
 from .._model.sde import SDE, forcing, reads_time
 from .._numerics.linalg import lower_root, matmul, safe_sqrt
-from .._numerics.loops import while_loop
 from .._tracing.traced import Traced
 from .._types import Inputs
+from .._xla.loops import while_loop
 
 # A sparse drift in more dimensions than this is cheaper to step than to exponentiate.
 _LARGEST = 64

@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._gains.base import AbstractGain, Field
-from .._numerics.fusion import hold, total
 from .._numerics.linalg import matmul, safe_inverse
-from .._numerics.loops import when
 from .._numerics.moments import centre, spread
-from .innovation import Innovation
+from .._rows.innovation import Innovation
+from .._xla.fusion import hold, total
+from .._xla.loops import when
 from .steering import STIFF, cap, stiffness
 
 

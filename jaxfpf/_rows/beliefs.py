@@ -56,6 +56,11 @@ class Update(NamedTuple):
     pseudo_steps: Int[Array, ""] | int = 0
 
 
+def particles_of(belief: Belief | None) -> Float[Array, "d N"]:
+    assert belief is not None and not isinstance(belief, GaussianBelief)
+    return belief.particles
+
+
 def weights_of(belief: Belief) -> Float[Array, " N"] | None:
     return jnp.exp(belief.log_weights) if isinstance(belief, WeightedEnsemble) else None
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._arguments.arguments import is_traced
 from .._data.faults import describe
-from .._numerics.arguments import is_traced
-from .._numerics.settings import library_settings
+from .._xla.settings import library_settings
 from .state import FilterState
 from .tabular import Table, frame
 

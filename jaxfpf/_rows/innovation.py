@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._mixture.joint import shorten
-from .._numerics.fusion import total
-from .._numerics.lapack import solve
+from .._numerics.factoring import shorten
 from .._numerics.linalg import lower_root, matmul, solve_lower, symmetric_root
 from .._numerics.moments import centre, silverman
-from .._steps.observation import Observation
+from .._xla.fusion import total
+from .._xla.lapack import solve
+from .observation import Observation
 
 
 def _root_with_identity(a: Array) -> tuple[Array, Array]:

@@ -1,21 +1,17 @@
 """Setting aside readings that lie too far from their forecast, without being locked out."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._model.freezing import replaced
 from .._model.model import Model
 from .._model.sensors import DiscreteSensor
 from .._numerics.linalg import matmul, norm, safe_inverse
-from .._steps.row import Row
 from .beliefs import Belief, GaussianBelief, WeightedEnsemble, moments
 from .innovation import Innovation
-from .reporting import TAME, readings
-from .results import Report
+from .row import Row
 
 # With one outlier in twenty, three in a row on one side come once in 30,000 rows. From then on the
 # belief is doubted instead: its variance grows tenfold a row, until the readings pass again.
@@ -74,20 +70,3 @@ def widened(belief: Belief, expected: Innovation, streaks: Array, found: Screen)
     else:
         stretch *= factor.shape[1] ** 0.5
     return belief._replace(particles=belief.particles + stretch)
-
-
-def marked(report: Report, found: Screen) -> Report:
-    """A reading that was set aside is shown as it was, and counts as one at the edge of the gate.
-
-    Left out of the likelihood, it would reward a model for rejecting its data.
-    """
-    before, edge = report.diagnostics, found.gate**2 + math.log(math.tau)
-    densities = jnp.where(found.aside, -edge / 2 - jnp.log(found.innovation.sd), 0)
-    diagnostics = replaced(
-        before,
-        **readings(found.innovation),
-        nis=before.nis + jnp.sum(jnp.where(found.aside, jnp.minimum(found.gate, TAME) ** 2, 0)),
-        log_likelihood=before.log_likelihood + jnp.sum(densities),
-        gated=found.aside,
-    )
-    return report._replace(diagnostics=diagnostics)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.skipping import only_if
+from .._xla.skipping import only_if
 
 STAGES = 24
 """Each can narrow a Gaussian about threefold; the last takes in whatever is left."""

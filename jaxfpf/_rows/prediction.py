@@ -9,19 +9,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._arguments import limits
 from .._data.faults import void_if
 from .._data.rows import Entry, substeps
 from .._model.dynamics import Accuracy, Noise
 from .._model.freezing import is_noiseless
 from .._model.model import Model, blank, constrained, gaussian_sensor, reading_size
 from .._model.sde import SDE, reads_time
-from .._numerics import limits
-from .._numerics.fusion import total
 from .._numerics.linalg import inner, matmul, safe_inverse
-from .._numerics.loops import while_loop
 from .._numerics.moments import centre, spread
-from .._numerics.one_kernel import one_kernel
 from .._numerics.random import Purpose, Stream
+from .._xla.fusion import total
+from .._xla.loops import while_loop
+from .._xla.one_kernel import one_kernel
 from .linear import is_linear, linear_step
 
 Belief = TypeVar("Belief")

@@ -1,5 +1,7 @@
 """From a belief to one row of the estimate."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -9,9 +11,18 @@ from .._model.model import Model, constrained
 from .._model.stand_ins import TracedSensor
 from .._numerics import angles
 from .._numerics.linalg import matmul, norm
-from .beliefs import Belief, Ensemble, GaussianBelief, Update, effective_size, moments, weights_of
-from .innovation import Innovation
-from .results import Diagnostics, Report
+from .._rows.beliefs import (
+    Belief,
+    Ensemble,
+    GaussianBelief,
+    Update,
+    effective_size,
+    moments,
+    weights_of,
+)
+from .._rows.gating import Screen
+from .._rows.innovation import Innovation
+from .estimate import Diagnostics, Report
 
 TAME = 3.0
 """Where the model allows for outliers, one counts as at most this many standard deviations."""
@@ -73,3 +84,20 @@ def report(
         substeps=jnp.asarray(substeps, jnp.int32),
     )
     return describe(model, belief, diagnostics)
+
+
+def marked(report: Report, found: Screen) -> Report:
+    """A reading that was set aside is shown as it was, and counts as one at the edge of the gate.
+
+    Left out of the likelihood, it would reward a model for rejecting its data.
+    """
+    before, edge = report.diagnostics, found.gate**2 + math.log(math.tau)
+    densities = jnp.where(found.aside, -edge / 2 - jnp.log(found.innovation.sd), 0)
+    diagnostics = replaced(
+        before,
+        **readings(found.innovation),
+        nis=before.nis + jnp.sum(jnp.where(found.aside, jnp.minimum(found.gate, TAME) ** 2, 0)),
+        log_likelihood=before.log_likelihood + jnp.sum(densities),
+        gated=found.aside,
+    )
+    return report._replace(diagnostics=diagnostics)

@@ -14,11 +14,11 @@ from .._model.model import Model, blank
 from .._model.sensors import DiscreteSensor
 from .._model.stand_ins import TracedSensor
 from .._numerics import angles
-from .._numerics.fusion import total
-from .._steps.observation import Observation, mean_reading
-from .._steps.row import Row
+from .._xla.fusion import total
 from .beliefs import Ensemble, Forecast, GaussianBelief, WeightedEnsemble, moments, weights_of
 from .innovation import Innovation
+from .observation import Observation, mean_reading
+from .row import Row
 from .transforms import unscented
 
 Transform: TypeAlias = Callable[

@@ -5,14 +5,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._arguments import limits
 from .._gains.base import AbstractGain
-from .._numerics import angles, limits
+from .._numerics import angles
 from .._numerics.linalg import matmul, norm, safe_inverse, solve_on_span
-from .._numerics.loops import while_loop
 from .._numerics.moments import centre, spread, whiten
-from .._steps.observation import Observation
-from .._steps.row import Row
-from .causes import Causes
+from .._rows.observation import Observation
+from .._rows.row import Row
+from .._xla.loops import while_loop
+from .looking_back import Causes
 from .steering import STIFF, cap, stiffness
 
 _STAGES = 2

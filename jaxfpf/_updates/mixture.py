@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.fusion import hold, total
+from .._numerics.factoring import factorise
 from .._numerics.linalg import matmul, safe_inverse, safe_sqrt, solve_lower
 from .._numerics.moments import centre, silverman
-from .factoring import factorise
+from .._xla.fusion import hold, total
 from .joint import Joint, regress
 from .signal import Signal, bandwidth
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, UInt32
 
+from .._arguments import arguments
 from .._data.rows import Clock, Entry
 from .._model.freezing import replaced
 from .._model.model import Model
-from .._numerics import arguments
 from .._numerics.random import Stream
-from .._steps.prediction import Gap, usual_gap
-from .._steps.row import Row
-from .beliefs import Belief, Ensemble
+from .._rows.beliefs import Belief, Ensemble
+from .._rows.prediction import Gap, usual_gap
+from .._rows.row import Row
 
 FORMAT_VERSION = 1
 

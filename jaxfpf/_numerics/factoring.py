@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.fusion import hold, total
-from .._numerics.linalg import inner, matmul, solve_on_span
-from .._numerics.one_kernel import one_kernel
+from .._xla.fusion import hold, total
+from .._xla.one_kernel import one_kernel
+from .linalg import inner, matmul, solve_on_span
 
 # The compiler vectorises more than a few short rows across them, which takes twice as long.
 _FEW, _WIDTH = 10, 48
@@ -61,3 +61,10 @@ def whitened(deviations: Float[Array, "d N"]) -> tuple[Float[Array, "d d"], Floa
     """L and Z with deviations = LZ, where Z has unit covariance on the ensemble's span."""
     root, basis = factorise(deviations, float(np.finfo(deviations.dtype).eps) ** 0.5)
     return root * deviations.shape[1] ** -0.5, basis * deviations.shape[1] ** 0.5
+
+
+def shorten(residuals: Float[Array, "m N"]) -> Float[Array, "k N"]:
+    """At most N rows with the same inner products between particles, which is all that counts."""
+    if len(residuals) <= residuals.shape[1]:
+        return residuals
+    return factorise(residuals.T, 30 * float(np.finfo(residuals.dtype).eps))[0].T

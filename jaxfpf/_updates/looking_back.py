@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._hermite.polynomial import Polynomial
-from .._mixture.factoring import whitened
 from .._model.dynamics import Transition
 from .._model.freezing import is_noiseless
 from .._model.functions import Linear
@@ -15,9 +14,10 @@ from .._model.model import Model, constrained, gaussian_sensor
 from .._model.prior import Gaussian
 from .._model.sde import SDE
 from .._numerics import angles
+from .._numerics.factoring import whitened
 from .._numerics.linalg import inner, matmul, safe_inverse
 from .._numerics.moments import centre, spread
-from .._steps.row import Row
+from .._rows.row import Row
 from .._tracing.traced import Traced
 
 MOST_STAGES = 3

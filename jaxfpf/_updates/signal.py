@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.fusion import hold
+from .._numerics.factoring import factorise, shorten
 from .._numerics.linalg import matmul, safe_inverse, safe_sqrt, solve_lower
 from .._numerics.moments import centre
-from .factoring import factorise
-from .joint import shorten
+from .._xla.fusion import hold
 
 _ESS = 0.3
 _PATIENCE, _LINEAR_PATIENCE = 2.0, 16.0

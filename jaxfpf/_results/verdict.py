@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._arguments import limits
 from .._data import faults
 from .._data.audit import Needs, detached
 from .._data.faults import Fault, Status
@@ -14,8 +15,7 @@ from .._data.rows import Entry, Record, entries, row_at
 from .._model.freezing import is_reverse_only, replaced
 from .._model.model import Model
 from .._model.stand_ins import TracedSensor
-from .._numerics import limits
-from .results import Estimate, Report
+from .estimate import Estimate, Report
 from .state import FilterState
 
 

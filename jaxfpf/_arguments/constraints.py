@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .linalg import cholesky, matmul
+from .._numerics.linalg import cholesky, matmul
 
 
 class AbstractConstraint(eqx.Module):

@@ -1,0 +1,1 @@
+"""Users' values into arrays, or a refusal: containers, cells, limits and constraints."""

@@ -1,0 +1,1 @@
+"""Estimates, diagnostics, tables and the stored state."""

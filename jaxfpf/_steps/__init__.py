@@ -1,1 +1,0 @@
-"""One row as every filter meets it: the gap before it, and its measurement."""

@@ -1,0 +1,15 @@
+"""The Kalman update."""
+
+from jaxtyping import Array, Float
+
+from .._numerics.moments import centre
+from .._rows.innovation import Innovation
+
+
+def square_root_update(
+    particles: Float[Array, "d N"], innovation: Innovation
+) -> Float[Array, "d N"]:
+    """The affine map that gives the ensemble the Kalman filter's mean and covariance."""
+    mean, deviations = centre(particles)
+    shift = innovation.correct(deviations / particles.shape[1] ** 0.5, innovation.residual)
+    return (mean + shift)[:, None] + innovation.contract(deviations)
