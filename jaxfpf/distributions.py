@@ -5,8 +5,13 @@ one term for each component, `sample(key, sample_shape=())`, `support(y)`, `mean
 """
 
 import abc as _abc
+import functools as _functools
 import math as _math
+from collections.abc import Callable as _Callable
+from collections.abc import Sequence as _Sequence
 from typing import ClassVar, final
+from typing import Protocol as _Protocol
+from typing import cast as _cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +25,16 @@ from ._arguments.learnable import Learnable, Setting
 from ._numerics.random import as_key as _as_key
 from ._types import Numbers, Seed
 
-__all__ = ["Binomial", "NegativeBinomial", "Normal", "Poisson", "StudentT", "Uniform"]
+__all__ = [
+    "Binomial",
+    "Laplace",
+    "Mixture",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "Uniform",
+]
 
 
 def _within(value: object, name: str, low: float, high: float = _math.inf) -> Array:
@@ -37,16 +51,24 @@ def _is_count(y: Array) -> Bool[Array, "*shape"]:
     return (y >= 0) & (y == jnp.floor(y))
 
 
+class _HasMoments(_Protocol):
+    mean: Array
+    variance: Array
+
+
 class _Distribution(Learnable):
     event_shape: ClassVar[tuple[int, ...]] = ()
     _positive: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
-        shapes = {name: value.shape for name, value in vars(self).items()}
+        shapes = self._shapes()
         try:
             np.broadcast_shapes(*shapes.values())
         except ValueError:
             raise ValueError(f"The parameters' shapes do not broadcast: {shapes}.") from None
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: value.shape for name, value in vars(self).items()}
 
     @_abc.abstractmethod
     def _log_prob(self, y: Array) -> Array: ...
@@ -68,7 +90,7 @@ class _Distribution(Learnable):
             return jnp.where(jnp.isnan(y), jnp.nan, terms)
 
     def sample(self, key: Seed, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        shape = np.broadcast_shapes(*(value.shape for value in vars(self).values()))
+        shape = np.broadcast_shapes(*self._shapes().values())
         with jax.numpy_rank_promotion("allow"):
             return self._sample(_as_key(key), (*sample_shape, *shape)).astype(self._dtype())
 
@@ -78,7 +100,7 @@ class _Distribution(Learnable):
 
     def _dtype(self) -> np.dtype:
         # A parameter that follows the state has the run's precision, and a plain number may not.
-        return min((value.dtype for value in vars(self).values()), key=lambda kind: kind.itemsize)
+        return min((leaf.dtype for leaf in jax.tree.leaves(self)), key=lambda kind: kind.itemsize)
 
 
 @final
@@ -149,6 +171,33 @@ class StudentT(_Distribution):
 
 
 @final
+class Laplace(_Distribution):
+    """With density exp(−|y − loc|/scale)/(2 scale)."""
+
+    loc: Array
+    scale: Array
+
+    _positive: ClassVar[tuple[str, ...]] = ("scale",)
+
+    def __init__(self, loc: Numbers, scale: Numbers):
+        self.loc, self.scale = _arguments.parameter(loc, "loc"), _arguments.positive(scale, "scale")
+
+    @property
+    def mean(self) -> Array:
+        return self.loc
+
+    @property
+    def variance(self) -> Array:
+        return 2 * self.scale**2
+
+    def _log_prob(self, y: Array) -> Array:
+        return -jnp.abs(y - self.loc) / self.scale - jnp.log(2 * self.scale)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.loc + self.scale * jax.random.laplace(key, shape, self._dtype())
+
+
+@final
 class Uniform(_Distribution):
     """Between `low` and `high`."""
 
@@ -182,8 +231,10 @@ class Uniform(_Distribution):
 
 def _poisson(y: Array, rate: Array) -> Array:
     """y log λ − λ − log y!, arranged so that its terms do not cancel for large counts."""
-    count = jnp.maximum(y, 1)
-    return jnp.where(y > 0, -_deviance(count, jnp.where(y > 0, rate, 1)) - _stirling(count), -rate)
+    regular = (y > 0) & (rate > 0) & (rate < jnp.inf)
+    count = jnp.where(y > 0, y, 1)
+    terms = -_deviance(count, jnp.where(regular, rate, 1)) - _stirling(count)
+    return jnp.where(regular, terms, jnp.where((y > 0) & (rate == 0), -jnp.inf, -rate))
 
 
 def _deviance(y: Array, mean: Array) -> Array:
@@ -305,3 +356,78 @@ class NegativeBinomial(_Distribution):
         first, second = jax.random.split(key)
         mixing = jax.random.gamma(first, self.dispersion, shape, self._dtype()) / self.dispersion
         return _counts(second, self.mean * mixing, shape)
+
+
+@final
+class Mixture(_Distribution):
+    """Each component of a reading comes from `components[k]` with probability `weights[k]`.
+
+    The `components` are distributions of this module. A weight is a scalar or an array.
+    """
+
+    weights: Array
+    components: tuple[_Distribution, ...]
+
+    def __init__(self, weights: _Sequence[Numbers] | Array, components: _Sequence[_Distribution]):
+        listed = isinstance(components, list | tuple) and len(components) > 0
+        if not listed or not all(isinstance(each, _Distribution) for each in components):
+            raise TypeError(
+                "`components` must be a list of distributions from jaxfpf.distributions, but it is "
+                f"{components!r}. To mix numpyro's, use its own MixtureGeneral."
+            )
+        if isinstance(weights, list | tuple) and weights:
+            weights = jnp.stack(
+                jnp.broadcast_arrays(*(_within(w, "weights", 0, 1) for w in weights))
+            )
+        self.weights, self.components = _within(weights, "weights", 0, 1), tuple(components)
+        if self.weights.shape[:1] != (len(components),):
+            raise ValueError(
+                f"`weights` needs one entry for each of the {len(components)} components, but its "
+                f"shape is {self.weights.shape}."
+            )
+        if not _arguments.is_traced(self.weights):
+            totals = np.sum(np.asarray(self.weights), 0)
+            if not np.allclose(totals, 1, atol=1e-4):
+                raise ValueError(f"`weights` must add up to 1, but they add up to {totals}.")
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        parts = enumerate(np.broadcast_shapes(*c._shapes().values()) for c in self.components)
+        return {"weights": self.weights.shape[1:]} | {f"components[{k}]": s for k, s in parts}
+
+    def _parts(self) -> list[tuple[Array, _Distribution]]:
+        total = jnp.sum(self.weights, 0)
+        return [(self.weights[k] / total, each) for k, each in enumerate(self.components)]
+
+    def _average(self, term: _Callable[[_HasMoments], Array]) -> Array:
+        with jax.numpy_rank_promotion("allow"):
+            terms = (w * term(_cast(_HasMoments, each)) for w, each in self._parts())
+            return _functools.reduce(jnp.add, terms)
+
+    @property
+    def mean(self) -> Array:
+        return self._average(lambda each: each.mean)
+
+    @property
+    def variance(self) -> Array:
+        return self._average(lambda each: each.variance + (each.mean - self.mean) ** 2)
+
+    def support(self, y: Array) -> Bool[Array, "*shape"]:
+        return _functools.reduce(jnp.logical_or, (each.support(y) for each in self.components))
+
+    def learnable(self, setting: Setting) -> dict[str, object]:
+        return {"weights": _constraints.Shares(self.weights), "components": self.components}
+
+    def _log_prob(self, y: Array) -> Array:
+        terms = (
+            jnp.where(w == 0, -jnp.inf, jnp.log(jnp.where(w == 0, 1, w)) + each.log_prob(y))
+            for w, each in self._parts()
+        )
+        return _functools.reduce(jnp.logaddexp, terms)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        first, *keys = jax.random.split(key, len(self.components) + 1)
+        level = jax.random.uniform(first, shape, self._dtype())
+        found = jnp.zeros_like(level)
+        for own, (weight, each) in zip(keys, self._parts(), strict=True):
+            found, level = jnp.where(level >= 0, each._sample(own, shape), found), level - weight
+        return found

@@ -62,6 +62,15 @@ class Share(AbstractConstraint):
 
 
 @final
+class Shares(AbstractConstraint):
+    """Numbers that add up to 1 along the first axis, each the start's times exp(free) before."""
+
+    def __call__(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        sizes = self.start * jnp.exp(free)
+        return sizes / jnp.sum(sizes, 0, keepdims=True)
+
+
+@final
 class Covariance(AbstractConstraint):
     """(LM)(LM)ᵀ for each matrix LLᵀ of the start, with M triangular and Mᵢᵢ² = exp(freeᵢᵢ)."""
 

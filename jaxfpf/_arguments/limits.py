@@ -25,6 +25,9 @@ ADAPTIVE_STEPS = 2**23
 PSEUDO_STEPS = 10_000
 """Pseudo-time steps for one observation."""
 
+STAGES = 24
+"""Of the mixture update. Each can narrow a Gaussian about threefold; the last takes the rest."""
+
 
 def require(size: int, limit: int, what: str, remedy: str) -> None:
     """Refuse `size` things of the kind `what` if that is over `limit`."""

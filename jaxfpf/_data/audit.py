@@ -19,7 +19,7 @@ from .._model.freezing import traced_parts
 from .._model.functions import require_indices_in_range
 from .._model.model import Model, blank, constrained, reading_size, sensor_of
 from .._model.prior import Gaussian
-from .._model.stand_ins import TracedSensor
+from .._model.traced_sensor import TracedSensor
 from .._tracing.compiling import compiled
 from .._types import Inputs
 from .faults import Fault, Status
@@ -160,6 +160,6 @@ def _bad_readings(sensor: TracedSensor, row: Entry, x: Array, needs: Needs) -> d
     # A support that moves with the state can only be judged at the particles.
     if not sensor.traced.reads(1, "possible"):
         found[Fault.IMPOSSIBLE] = jnp.any(present & ~sensor.possible(row.t, x, row.u, row.y))
-    if needs.moments and (moments := sensor.moments(row.t, x, row.u)):
+    if needs.moments and sensor.split is None and (moments := sensor.moments(row.t, x, row.u)):
         found[Fault.NO_VARIANCE] = jnp.any(present & ~jnp.isfinite(moments[0] + moments[1]))
     return found

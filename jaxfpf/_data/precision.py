@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._hermite.polynomial import Polynomial
 from .._model import covariance
 from .._model.model import Model, blank, sensor_of
-from .._model.stand_ins import TracedSensor
+from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
 from .rows import Entry
 

@@ -11,7 +11,7 @@ from .._model.freezing import primitives, with_each_traced
 from .._model.functions import vector
 from .._model.model import Model, sensor_of
 from .._model.sde import SDE
-from .._model.stand_ins import TracedSensor
+from .._model.traced_sensor import TracedSensor
 from .._tracing.exposing import unchanged, with_stray_reads_changed
 from .._types import Inputs
 from .faults import Fault

@@ -16,7 +16,7 @@ from .._model.freezing import replaced
 from .._model.model import Model, require_model
 from .._results.estimate import Estimate, Keep, Report
 from .._results.state import FilterState, require_state
-from .._results.verdict import conclude
+from .._results.verdict import conclude, warn_of_collapse
 from .._tracing.compiling import compiled
 from .._types import Inputs, Numbers, Seed, Times
 from .._xla.one_kernel import one_kernel
@@ -113,6 +113,8 @@ def drive(
         found = program(filter, model, record, origin, keep)
     if throw:
         found = faults.guard(faults.Status(found.status, found.failed_step), found)
+    if eager:
+        warn_of_collapse(model, found)
     return replaced(found, ts=times.labels(ts, found.ts, arguments.is_traced(found)))
 
 

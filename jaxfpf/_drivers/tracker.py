@@ -18,7 +18,7 @@ from .._filters.base import AbstractFilter, require_filter
 from .._filters.online import one_row
 from .._model.freezing import frozen
 from .._model.model import Model, require_model
-from .._model.stand_ins import TracedSensor
+from .._model.traced_sensor import TracedSensor
 from .._results.state import FilterState, require_state
 from .._types import Inputs, Numbers, Times
 from .._xla.one_kernel import one_kernel

@@ -1,5 +1,7 @@
 """Starting any filter, and taking it through one row."""
 
+import warnings
+from collections.abc import Iterator
 from typing import ClassVar, Protocol, runtime_checkable
 
 import equinox as eqx
@@ -10,9 +12,8 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from .._arguments import arguments
 from .._data.audit import Needs
 from .._data.rows import Clock, Entry
-from .._model.model import Model, reading_size
+from .._model.model import Model, general_sensor, reading_size
 from .._model.prior import AbstractPrior
-from .._model.stand_ins import TracedSensor
 from .._numerics.random import key_of, key_words
 from .._results.estimate import Report
 from .._results.reporting import marked, report
@@ -41,6 +42,8 @@ class Filter(Protocol):
     def update(self, forecast: Forecast, row: Row) -> Update: ...
 
     def expect(self, forecast: Forecast, row: Row) -> Innovation: ...
+
+    def _unused(self, model: Model) -> Iterator[str]: ...
 
 
 def filter_words(filter: Filter, key: object) -> UInt32[Array, "2"]:
@@ -80,8 +83,11 @@ def require_fit(filter: Filter, model: Model, state: FilterState) -> None:
 
 
 def require_usable(filter: Filter, model: Model) -> None:
-    sensor, name = model.sensor, type(filter).__name__
-    if not (filter.needs.moments and isinstance(sensor, TracedSensor)):
+    """Refuse a pair that cannot work, and warn of what the filter leaves unused."""
+    for message in filter._unused(model):
+        warnings.warn(message, stacklevel=6)
+    sensor, name = general_sensor(model), type(filter).__name__
+    if not filter.needs.moments or sensor is None or sensor.split is not None:
         return
     if not sensor.traced.has("moments"):
         raise TypeError(
@@ -93,6 +99,12 @@ def require_usable(filter: Filter, model: Model) -> None:
             f"The sensor's mean does not depend on the state, so {name} can learn nothing from "
             "it. Use FeedbackParticleFilter, or measure a function of the reading that does, such "
             "as the logarithm of its square."
+        )
+    if sensor.joint:
+        warnings.warn(
+            f"The sensor's `log_prob` is joint, and {name} uses only each component's mean and "
+            "variance, without any correlation. FeedbackParticleFilter uses the whole density.",
+            stacklevel=6,
         )
 
 

@@ -1,6 +1,7 @@
 """What every filter provides: a start, a prediction and an update."""
 
 import abc
+from collections.abc import Iterator
 from typing import ClassVar, cast
 
 from jaxtyping import PRNGKeyArray
@@ -49,6 +50,10 @@ class AbstractFilter(Learnable):
 
     def learnable(self, setting: Setting) -> dict[str, object]:
         return {}
+
+    def _unused(self, model: Model) -> Iterator[str]:
+        """A warning for each setting that cannot apply to this traced model."""
+        return iter(())
 
     def init(self, model: Model, t0: Times, *, key: Seed | None = None) -> FilterState:
         """The state at the time `t0`, a number or a date, when the prior holds."""

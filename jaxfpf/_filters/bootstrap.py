@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments import arguments
+from .._model.model import general_sensor
 from .._model.prior import AbstractPrior
-from .._model.stand_ins import TracedSensor
 from .._numerics.linalg import matmul
 from .._numerics.moments import silverman, whiten
 from .._numerics.random import Purpose, Stream
@@ -63,7 +63,7 @@ class BootstrapParticleFilter(AbstractFilter):
     def update(self, forecast: Forecast, row: Row) -> Update:
         assert isinstance(forecast.belief, WeightedEnsemble)
         (particles, log_weights), innovation = forecast.belief, self.expect(forecast, row)
-        if isinstance(row.model.sensor, TracedSensor):
+        if general_sensor(row.model) is not None:
             log_weights += row.log_density(particles)
         else:
             observation = innovation.observation

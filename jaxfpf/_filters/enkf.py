@@ -1,5 +1,6 @@
 """The ensemble Kalman filter."""
 
+from collections.abc import Iterator
 from typing import ClassVar, final
 
 import equinox as eqx
@@ -12,11 +13,14 @@ from .._data.audit import Needs
 from .._gains.batches import in_batches
 from .._gains.constant import ConstantGain
 from .._gains.localized import Localized
+from .._model.model import Model
+from .._model.traced_sensor import TracedSensor
 from .._numerics.linalg import safe_sqrt
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
 from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
 from .._rows.innovation import Innovation
+from .._rows.likelihood import Likelihood
 from .._rows.observation import Observation
 from .._rows.row import Row
 from .._types import Numbers
@@ -42,6 +46,7 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
     localization: Localized | None
 
     needs: ClassVar[Needs] = Needs(moments=True)
+    revision: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -66,13 +71,30 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
         own = {} if self.localization is None else {"localization": self.localization}
         return own | super().learnable(setting)
 
+    def _unused(self, model: Model) -> Iterator[str]:
+        sensor = model.sensor
+        if (
+            self.localization
+            and isinstance(sensor, TracedSensor)
+            and sensor.gaussian
+            and sensor.joint
+        ):
+            yield (
+                "`localization` tapers these readings after whitening, so a correlation between "
+                "them reaches beyond the radius. If there is none, use a Normal distribution."
+            )
+
     def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
         particles, n = particles_of(forecast.belief), self.n_particles
+        likelihood = Likelihood.of(forecast, innovation, row, jointly=self.localization is None)
+        given = isinstance(row.model.sensor, TracedSensor)
+        if self.localization is not None and innovation.observation.correlated and not given:
+            raise ValueError("`localization` needs the sensor's `cov` as a scalar or a diagonal.")
         noise = row.stream.normal(Purpose.SENSOR, innovation.factor.shape, particles.dtype)
         noise = centre(noise)[1] * (n / (n - 1)) ** 0.5
         analyse = self._analyse if self.localization is None else self._analyse_locally
-        moved = analyse(particles, innovation, noise)
-        return Update(Ensemble(moved), innovation.gaussian_log_density(), innovation)
+        moved = analyse(particles, likelihood.gaussian, noise)
+        return Update(Ensemble(moved), likelihood.gaussian_log_density(), innovation)
 
     def _analyse(
         self, particles: Float[Array, "d N"], innovation: Innovation, noise: Float[Array, "m N"]
@@ -87,8 +109,6 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
         self, particles: Float[Array, "d N"], innovation: Innovation, noise: Float[Array, "m N"]
     ) -> Float[Array, "d N"]:
         assert self.localization is not None
-        if innovation.observation.correlated:
-            raise ValueError("`localization` needs the sensor's `cov` as a scalar or a diagonal.")
         sensors, taper = self.localization.nearby(len(particles), len(noise))
         residual, whitened = innovation.residual, innovation.whitened
 

@@ -1,13 +1,14 @@
 """The ensemble mixture filter."""
 
+from collections.abc import Iterator
 from typing import ClassVar, final
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._arguments import arguments
-from .._model.stand_ins import TracedSensor
-from .._rows.beliefs import Belief, Ensemble, Forecast, Update
+from .._model.model import Model
+from .._rows.beliefs import Belief, Forecast, Update
 from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .._types import Numbers
@@ -30,23 +31,20 @@ class EnsembleMixtureFilter(AbstractEnsembleFilter):
     look_back: bool | None = eqx.field(static=True)
 
     rotate: ClassVar[bool] = False  # type: ignore[misc]
+    revision: ClassVar[int] = 2
 
     def __init__(self, n_particles: int, inflation: Numbers = 1.0, look_back: bool | None = None):
         self.n_particles = arguments.count(n_particles, "n_particles", least=2)
         self.inflation = arguments.bounded(inflation, "inflation", 0)
         self.look_back = choice(look_back)
 
+    def _unused(self, model: Model) -> Iterator[str]:
+        return mixing.unused(model, self.look_back, None)
+
     def predict(self, belief: Belief, row: Row) -> Forecast:
         return mixing.predict(belief, row)
 
     def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        update = mixing.Mixing(False, self.look_back, self.inflation)
-        if isinstance(row.model.sensor, TracedSensor):
-            particles, log_density = update.general(forecast, row)
-        else:
-            particles = update.gaussian(forecast, innovation.observation, row)
-            increment = row.model.continuous
-            log_density = (
-                innovation.gaussian_log_density() if increment else innovation.mixture_log_density()
-            )
-        return Update(Ensemble(particles), log_density, innovation)
+        return mixing.Mixing(False, self.look_back, self.inflation).update(
+            forecast, innovation, row
+        )

@@ -1,5 +1,6 @@
 """The feedback particle filter."""
 
+from collections.abc import Iterator
 from typing import ClassVar, final
 
 import equinox as eqx
@@ -13,10 +14,12 @@ from .._gains.blockwise import Blockwise
 from .._gains.chord import ChordGain
 from .._gains.constant import ConstantGain
 from .._gains.localized import Localized
-from .._model.stand_ins import TracedSensor
+from .._model.model import Model, general_sensor
+from .._model.traced_sensor import TracedSensor
 from .._numerics.moments import centre
 from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
 from .._rows.innovation import Innovation
+from .._rows.likelihood import Likelihood
 from .._rows.observation import Observation
 from .._rows.row import Row
 from .._types import Numbers
@@ -41,7 +44,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
 
     An increment moves them by K ∘ (dZ − (h + ĥ)/2 dt), in Stratonovich's sense. A sampled
     observation is taken in by Bayes' rule: with `ChordGain` in closed form on a mixture, and with
-    any other gain along a flow in pseudo-time. A sensor that is not Gaussian needs no gain.
+    any other gain along a flow in pseudo-time. A `DistributionSensor` takes the closed form.
 
     With `look_back`, a sampled observation updates the previous particles and their noise, which
     are then forecast again. With None, `ChordGain` does so on rows where the dynamics bend the
@@ -58,7 +61,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
     rotate: bool = eqx.field(static=True)
     look_back: bool | None = eqx.field(static=True)
 
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
 
     def __init__(
         self,
@@ -83,20 +86,16 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
 
     def _correct(self, prior: Forecast, innovation: Innovation, row: Row) -> Update:
         gain, observation = self.gain.for_steering(), innovation.observation
-        if isinstance(row.model.sensor, TracedSensor):
-            least = self.gain.bandwidth if isinstance(self.gain, ChordGain) else None
-            update = mixing.Mixing(True, self.look_back, self.inflation, least)
-            particles, log_density = update.general(prior, row)
-            return Update(Ensemble(particles), log_density, innovation)
-
-        particles, closed = particles_of(prior.belief), self._closed_form(prior, observation, row)
+        particles, closed = particles_of(prior.belief), self._closed_form(observation, row)
         capped = steps = jnp.int32(0)
         if row.model.continuous:
             particles, capped, stiff, pending = _take_increment(gain, prior, innovation)
             # An increment too informative for one step is the same as a sampled observation.
             if closed is not None:
                 particles = only_if(
-                    stiff, lambda: closed.gaussian(prior, observation, row), particles
+                    stiff,
+                    lambda: closed.move(prior, Likelihood.of(prior, innovation, row), row)[0],
+                    particles,
                 )
             else:
                 particles, also_capped, steps = flow(gain, pending, particles, stiff)
@@ -105,8 +104,8 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
             return Update(Ensemble(particles), log_density, innovation, capped, steps)
 
         if closed is not None:
-            particles = closed.gaussian(prior, observation, row)
-        elif self.look_back:
+            return closed.update(prior, innovation, row)
+        if self.look_back:
             causes = mixing.Mixing(True, True, self.inflation).causes(prior, row)
             particles, capped, steps = flow_looking_back(gain, observation, particles, causes, row)
         else:
@@ -114,20 +113,35 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
         log_density = innovation.mixture_log_density()
         return Update(Ensemble(particles), log_density, innovation, capped, steps)
 
-    def _closed_form(
-        self, prior: Forecast, observation: Observation, row: Row
-    ) -> mixing.Mixing | None:
+    def _closed_form(self, observation: Observation, row: Row) -> mixing.Mixing | None:
         """The mixture update, if it is where the gain's flow would lead."""
-        (gain, locality), particles = _split(self.gain), particles_of(prior.belief)
+        gain, locality = _split(self.gain)
+        locality = None if mixing.is_joint(row.model) else locality
         # Correlated noise cannot be shared out between parts; the flow needs only the gain.
         if locality is not None and observation.correlated:
             return None
         found = mixing.Mixing(True, self.look_back, self.inflation, locality=locality)
         if isinstance(gain, ChordGain):
             return found._replace(least=gain.bandwidth, hedge=gain.hedge)
-        if isinstance(gain, ConstantGain) and self.look_back and not row.model.continuous:
-            return found._replace(least=jnp.ones((), particles.dtype), hedge=False, adaptive=False)
-        return None
+        given = isinstance(row.model.sensor, TracedSensor)
+        if isinstance(gain, ConstantGain) and not _only_weights(row.model):
+            plain = found._replace(least=jnp.ones((), row.t.dtype), hedge=False, adaptive=False)
+            return plain if given or (self.look_back and not row.model.continuous) else None
+        return found if given else None
+
+    def _unused(self, model: Model) -> Iterator[str]:
+        yield from mixing.unused(model, self.look_back, _split(self.gain)[1])
+        gain = _split(self.gain)[0]
+        fits = ChordGain if _only_weights(model) else ChordGain | ConstantGain
+        if isinstance(model.sensor, TracedSensor) and not isinstance(gain, fits):
+            yield (
+                f"{type(gain).__name__} needs a DiscreteSensor or a ContinuousSensor. This sensor "
+                "is taken in by the default gain's update instead."
+            )
+
+
+def _only_weights(model: Model) -> bool:
+    return (sensor := general_sensor(model)) is not None and sensor.split is None
 
 
 def _split(gain: AbstractGain) -> tuple[AbstractGain, Locality]:

@@ -22,6 +22,7 @@ from .._numerics.linalg import lower_root, matmul, norm, solve_on_span
 from .._rows.beliefs import Belief, Forecast, GaussianBelief, Update
 from .._rows.expectation import Transform, expectation, sigma_points
 from .._rows.innovation import Innovation
+from .._rows.likelihood import Likelihood
 from .._rows.prediction import Gap, Piece, error
 from .._rows.row import Row
 from .._rows.transforms import linearised, linearised_backwards
@@ -32,6 +33,7 @@ class AbstractKalmanFilter(AbstractFilter):
     """It carries a square root of the covariance, which therefore stays positive semi-definite."""
 
     random: ClassVar[bool] = False
+    revision: ClassVar[int] = 2
     needs: ClassVar[Needs] = Needs(noise=False, moments=True)
 
     @abc.abstractmethod
@@ -59,13 +61,15 @@ class AbstractKalmanFilter(AbstractFilter):
 
     def update(self, forecast: Forecast, row: Row) -> Update:
         assert isinstance(forecast.belief, GaussianBelief)
-        (mean, root), innovation = forecast.belief, self.expect(forecast, row)
+        (mean, root), expected = forecast.belief, self.expect(forecast, row)
+        likelihood = Likelihood.of(forecast, expected, row)
+        innovation = likelihood.gaussian
         root = jnp.pad(root, [(0, 0), (0, innovation.factor.shape[1] - root.shape[1])])
         gain = innovation.correct(root, jnp.eye(len(innovation.mean), dtype=mean.dtype))
         mean += matmul(gain, innovation.residual)
         # Joseph's form keeps the sensor's noise even where the prior cancels to rounding.
         root = compress(root - matmul(gain, innovation.whitened), gain)
-        return Update(GaussianBelief(mean, root), innovation.gaussian_log_density(), innovation)
+        return Update(GaussianBelief(mean, root), likelihood.gaussian_log_density(), expected)
 
 
 @final

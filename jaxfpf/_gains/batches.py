@@ -1,15 +1,18 @@
 """Applying one gain to many small problems."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jax import lax
-from jaxtyping import Array, PyTree
+
+Problems = TypeVar("Problems")
+Solutions = TypeVar("Solutions")
 
 _BATCH = 2**22
 
 
-def in_batches(solve: Callable[[PyTree], Array], problems: PyTree, cost: int) -> Array:
+def in_batches(solve: Callable[[Problems], Solutions], problems: Problems, cost: int) -> Solutions:
     """`vmap(solve)(problems)`, a few at a time if all, at `cost` numbers each, are too large."""
     count = len(jax.tree.leaves(problems)[0])
     batches = -(-count * cost // _BATCH)

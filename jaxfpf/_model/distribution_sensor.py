@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .._numerics import angles
 from .._types import Inputs
 from . import protocols
 from .functions import Function, call, function
@@ -39,6 +40,8 @@ class DistributionSensor(AbstractSensor):
     ) -> Float[Array, "*components"]:
         found = self.distribution(t, x, u)
         form = _form(found, y)
+        if protocols.is_circular(found):
+            y = angles.wrap(y, tuple(range(len(y))))
         return jnp.asarray(found.log_prob(y.reshape(form.shape).astype(form.dtype)))
 
     def sample(self, t: Array, x: Float[Array, " d"], u: Inputs, key: PRNGKeyArray) -> Array:
@@ -55,7 +58,10 @@ class DistributionSensor(AbstractSensor):
         found = self.distribution(t, x, u)
         form, support = _form(found, y), getattr(found, "support", None)
         y = y.reshape(form.shape)
-        inside = jnp.asarray(support(y) if callable(support) else True)
+        # A reading on a circle may have any number of turns.
+        inside = jnp.asarray(
+            support(y) if callable(support) and not protocols.is_circular(found) else True
+        )
         return inside & (y.astype(form.dtype) == y)
 
 

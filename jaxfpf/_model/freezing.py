@@ -20,7 +20,8 @@ from .model import Model
 from .prior import AbstractPrior, Gaussian, Samples
 from .sde import SDE
 from .sensors import AbstractGaussianSensor
-from .stand_ins import TracedDynamics, TracedPrior, TracedSensor
+from .stand_ins import TracedDynamics, TracedPrior
+from .traced_sensor import TracedSensor
 
 Module = TypeVar("Module", bound=eqx.Module)
 

@@ -17,7 +17,7 @@ from .functions import Function, evaluate, function
 from .prior import AbstractPrior, DistributionPrior
 from .protocols import CanSample
 from .sensors import AbstractGaussianSensor, AbstractSensor
-from .stand_ins import TracedSensor
+from .traced_sensor import TracedSensor
 
 
 @final
@@ -83,6 +83,12 @@ def sensor_of(model: Model) -> AbstractGaussianSensor | TracedSensor:
     """A traced model's sensor, which is one of these."""
     assert isinstance(model.sensor, AbstractGaussianSensor | TracedSensor)
     return model.sensor
+
+
+def general_sensor(model: Model) -> TracedSensor | None:
+    """A traced model's sensor, unless it only adds Gaussian noise."""
+    sensor = model.sensor
+    return sensor if isinstance(sensor, TracedSensor) and not sensor.gaussian else None
 
 
 def gaussian_sensor(model: Model) -> AbstractGaussianSensor:

@@ -156,7 +156,9 @@ class DistributionPrior(AbstractPrior):
         """The exact ones where the distribution states them."""
         plain = protocols.by_component(self.distribution)
         mean, variance = (protocols.statistic(plain, name) for name in ("mean", "variance"))
-        cov = protocols.statistic(plain, "covariance_matrix")
+        cov = protocols.stated_covariance(plain)
+        if variance is not None and protocols.is_circular(plain):
+            variance = protocols.unwrapped_variance(variance)
         if cov is None and variance is not None and getattr(plain, "event_shape", None) == ():
             cov = jnp.diag(self._as_state(variance))
         if mean is None or cov is None or cov.ndim != 2:

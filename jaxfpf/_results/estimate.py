@@ -39,7 +39,7 @@ class Diagnostics(eqx.Module):
 
     @property
     def predicted_sd(self) -> Array:
-        return self.innovation_sd
+        return jnp.where(jnp.isnan(self.predicted), jnp.nan, self.innovation_sd)
 
 
 class Report(NamedTuple):
@@ -98,8 +98,8 @@ class Estimate(eqx.Module):
     def lost(self) -> Array:
         """For each step, whether the last 20 steps' innovations contradict the filter.
 
-        They do if they are far too large, or if one sensor's lean to one side. An estimate from
-        `step` knows only its own row.
+        They do if they are far too large, or if they are too large at all and one sensor's lean to
+        one side. An estimate from `step` knows only its own row.
         """
         found = self.diagnostics
         scores = found.innovation / found.innovation_sd
@@ -119,11 +119,12 @@ class Estimate(eqx.Module):
             )
 
         counts = recent(present.astype(scores.dtype))
-        too_large = recent(found.nis[..., None])[..., 0] > 3 * counts.sum(-1) + 30
+        nis, expected = recent(found.nis[..., None])[..., 0], counts.sum(-1)
         # Among many sensors, one is bound to lean further by chance.
         limit = max(30, 22 + 2 * math.log(scores.shape[-1]))
         leaning = recent(jnp.where(present, scores, 0)) ** 2 > limit * counts
-        return too_large | leaning.any(-1) | ~jnp.isfinite(self.mean).all(-1)
+        contradicted = (nis > 3 * expected + 30) | ((nis > expected) & leaning.any(-1))
+        return contradicted | ~jnp.isfinite(self.mean).all(-1)
 
     def to_pandas(self) -> Table:
         """A DataFrame of means, standard deviations and diagnostics, by run and time."""

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._model.freezing import replaced
-from .._model.model import Model, constrained
-from .._model.stand_ins import TracedSensor
+from .._model.model import Model, constrained, general_sensor
 from .._numerics import angles
 from .._numerics.linalg import matmul, norm
 from .._rows.beliefs import (
@@ -62,7 +61,13 @@ def report(
     model: Model, update: Update, innovation: Innovation, substeps: Int[Array, ""] | int
 ) -> Report:
     belief, present, shown = update.belief, innovation.observation.present, readings(innovation)
-    if isinstance(model.sensor, TracedSensor):
+    if innovation.curves is not None:
+        scores = innovation.curves.scores()
+        nis = jnp.sum(scores**2)
+        unknown = present & jnp.isnan(shown["predicted"])
+        shown["innovation"] = jnp.where(unknown, scores, shown["innovation"])
+        shown["innovation_sd"] = jnp.where(unknown, 1, shown["innovation_sd"])
+    elif general_sensor(model) is not None:
         squares = jnp.minimum((shown["innovation"] / shown["innovation_sd"]) ** 2, TAME**2)
         nis = jnp.sum(jnp.where(present, squares, 0))
     else:

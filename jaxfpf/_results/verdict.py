@@ -1,7 +1,10 @@
 """From the rows' reports to the estimate that the user gets, with its verdict."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arguments import limits
@@ -13,10 +16,12 @@ from .._data.probing import dynamics_answers
 from .._data.rounding import Corrections, rounded_away
 from .._data.rows import Entry, Record, entries, row_at
 from .._model.freezing import is_reverse_only, replaced
-from .._model.model import Model
-from .._model.stand_ins import TracedSensor
+from .._model.model import Model, general_sensor
+from .._model.traced_sensor import TracedSensor
 from .estimate import Estimate, Report
 from .state import FilterState
+
+_USUAL_STAGES = 3
 
 
 def conclude(
@@ -75,6 +80,24 @@ def _lacks_slope(model: Model, row: Entry, x: Array) -> Array:
     else:
         value, slope = jax.value_and_grad(total)(x)
     return jnp.isfinite(value) & ~jnp.isfinite(slope).all()
+
+
+def warn_of_collapse(model: Model, estimate: Estimate) -> None:
+    """Where weights alone take in the readings, each stage of a row halves the effective size."""
+    if (sensor := general_sensor(model)) is None or sensor.split is not None:
+        return
+    stages = np.asarray(estimate.diagnostics.pseudo_steps)
+    if stages.any() and (
+        np.median(stages[stages > 0]) > _USUAL_STAGES or stages.max() >= limits.STAGES
+    ):
+        warnings.warn(
+            f"The particles' weights collapse: rows took up to {stages.max()} stages of tempering, "
+            "so the estimate and above all the log-likelihood may be far off. Weights alone serve "
+            "this sensor, because its `log_prob` is joint or a component reads the state through "
+            "several numbers. Give one term for each component, or use many more particles.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
 
 
 def revised(forward: Estimate, reports: Report) -> Estimate:

@@ -4,18 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._model import covariance
-from .._model.model import Model, blank
-from .._model.sensors import DiscreteSensor
-from .._model.stand_ins import TracedSensor
+from .._model.model import Model, blank, general_sensor, sensor_of
 from .._numerics import angles
 from .._xla.fusion import total
-from .beliefs import Ensemble, Forecast, GaussianBelief, WeightedEnsemble, moments, weights_of
+from .beliefs import Forecast, GaussianBelief, moments, weights_of
+from .curves import Curves
 from .innovation import Innovation
 from .observation import Observation, mean_reading
 from .row import Row
@@ -39,15 +39,36 @@ def expected_values(forecast: Forecast, observation: Observation) -> Float[Array
 
 def expectation(forecast: Forecast, row: Row, transform: Transform | None = None) -> Innovation:
     """The factor's first columns go with those of the belief's own factor."""
-    belief = forecast.belief
+    belief, transform = forecast.belief, transform or sigma_points(row.model)
     if isinstance(belief, GaussianBelief):
-        return _of_gaussian(belief, forecast.history, row, transform or sigma_points(row.model))
-    weights = weights_of(belief)
-    observation = row.observation(belief.particles, weights).around(belief.particles, weights)
-    values = expected_values(forecast, observation)
-    if isinstance(belief, WeightedEnsemble):
-        return Innovation(observation, *moments(belief._replace(particles=values)))
-    return Innovation(observation, *moments(Ensemble(values)))
+        found = _of_gaussian(belief, forecast.history, row, transform)
+    else:
+        weights = weights_of(belief)
+        observation = row.observation(belief.particles, weights).around(belief.particles, weights)
+        values = expected_values(forecast, observation)
+        found = Innovation(observation, *moments(belief._replace(particles=values)))
+    if (sensor := general_sensor(row.model)) is None or sensor.split is None:
+        return found
+
+    def predictor(x: Array) -> Array:
+        return sensor.predictor(row.t, x, row.u)
+
+    if isinstance(belief, GaussianBelief):
+        mean, factor = _through(predictor, belief, sensor.angles, transform)
+    else:
+        values = angles.gather(jax.vmap(predictor, 1, 1)(belief.particles), sensor.angles, weights)
+        mean, factor = moments(belief._replace(particles=values))
+    return found._replace(curves=Curves.of(sensor, row, found.mean, mean, factor))
+
+
+def _through(
+    f: Callable[[Array], Array],
+    belief: GaussianBelief,
+    on_circle: tuple[int, ...],
+    transform: Transform,
+) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
+    middle = lax.stop_gradient(f(belief.mean)) if on_circle else 0.0
+    return transform(lambda x: angles.wrap(f(x), on_circle, middle), [belief])
 
 
 def _of_gaussian(
@@ -57,19 +78,17 @@ def _of_gaussian(
     if integral is not None:
         predicted, factor = integral
     else:
-        on_circle = getattr(model.sensor, "angles", ())
-        middle = lax.stop_gradient(h(belief.mean)) if on_circle else 0.0
-        predicted, factor = transform(lambda x: angles.wrap(h(x), on_circle, middle), [belief])
+        predicted, factor = _through(h, belief, sensor_of(model).angles, transform)
 
-    if isinstance(model.sensor, DiscreteSensor):
-        cov = model.sensor.cov_at(row.t, blank(model), row.u)
+    if model.continuous:
+        observation = row.observation(belief.mean[:, None])
+    elif (sensor := general_sensor(model)) is None:
+        cov = sensor_of(model).cov_at(row.t, blank(model), row.u)
         observation = Observation.with_noise(model, row.entry, _above_zero(cov, predicted, factor))
-    elif isinstance(sensor := model.sensor, TracedSensor):
+    else:
         variance = transform(lambda x: sensor.summary(row.t, x, row.u)[1], [belief])[0]
         cov = _above_zero(jnp.maximum(variance, 0), predicted, factor)
         observation = Observation.with_noise(model, row.entry, cov)
-    else:
-        observation = row.observation(belief.mean[:, None])
     return Innovation(observation.near(predicted), predicted, factor)
 
 

@@ -1,5 +1,6 @@
 """The Gaussian algebra of one observation, in square-root form and whitened units."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics.factoring import shorten
-from .._numerics.linalg import lower_root, matmul, solve_lower, symmetric_root
+from .._numerics.linalg import (
+    lower_root,
+    matmul,
+    norm,
+    safe_inverse,
+    safe_sqrt,
+    solve_lower,
+    symmetric_root,
+)
 from .._numerics.moments import centre, silverman
+from .._numerics.quadrature import normal_points
 from .._xla.fusion import total
 from .._xla.lapack import solve
+from .curves import Curves
 from .observation import Observation
 
 
@@ -29,6 +40,8 @@ class Innovation(NamedTuple):
     observation: Observation
     mean: Array
     factor: Array
+    curves: Curves | None = None
+    """For a sensor that is not Gaussian, if it has a predictor."""
 
     @property
     def residual(self) -> Float[Array, " m"]:
@@ -83,14 +96,28 @@ class Innovation(NamedTuple):
         log_det = jnp.sum(jnp.log(jnp.diagonal(self._root()[0])))
         return self.observation.log_normaliser - log_det - self.nis() / 2
 
-    def mixture_log_density(self) -> Float[Array, ""]:
-        """The same for an ensemble of any shape, smoothed by kernels that keep its two moments."""
+    def kernels(self) -> tuple[Float[Array, " N"], Float[Array, "m N"], Float[Array, ""]]:
+        """For an ensemble smoothed by kernels that keep its two moments: each kernel's term in the
+        reading's log density, each particle's residual after its kernel's update, and their ε."""
         n, count = self.factor.shape[1], jnp.sum(self.observation.present, dtype=self.mean.dtype)
-        share = jnp.where(count < n, silverman(jnp.maximum(count, 1), n), 1)
+        z = self.whitened * safe_inverse(norm(self.whitened, 1))[:, None]
+        shape = n * total(z**3) ** 2 + (n * total(z**4) - 3 * total(z**2)) ** 2 / 4
+        # Skewness and kurtosis beyond chance call for narrower kernels than a Gaussian's.
+        roughness = (1 + jnp.sum(shape) / jnp.maximum(count, 1)) ** 3
+        share = silverman(jnp.maximum(count, 1), n) * roughness ** (-2 / (count + 4))
+        share = jnp.where(count < n, share, 1)
         bias, scatter = -self.residual, self.whitened * n**0.5
         if len(bias) > n:
             bias, scatter = centre(shorten(bias[:, None] + scatter))
         root = _root_with_identity(jnp.sqrt(share / n) * scatter)[0]
-        scores = solve_lower(root, bias[:, None] + jnp.sqrt(1 - share) * scatter)
-        log_mean = jax.nn.logsumexp(-jnp.sum(scores**2, 0) / 2, b=1 / n)
-        return self.observation.log_normaliser - jnp.sum(jnp.log(jnp.diagonal(root))) + log_mean
+        shrink = safe_sqrt(1 - share)
+        scores = solve_lower(root, bias[:, None] + shrink * scatter)
+        logs = self.observation.log_normaliser - jnp.sum(jnp.log(jnp.diagonal(root))) - math.log(n)
+        inverse = solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
+        within = safe_sqrt(jnp.maximum(1 - jnp.sum(inverse**2, 0), 0))
+        draws = normal_points(len(root), n, root.dtype)
+        residuals = matmul(inverse.T, scores) + within[:, None] * draws
+        return logs - jnp.sum(scores**2, 0) / 2, residuals, share
+
+    def mixture_log_density(self) -> Float[Array, ""]:
+        return jax.nn.logsumexp(self.kernels()[0])

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from .._data.rows import Entry
 from .._hermite.polynomial import Polynomial
 from .._model import covariance
-from .._model.model import Model, blank, sensor_of
-from .._model.stand_ins import TracedSensor
+from .._model.model import Model, blank, general_sensor, sensor_of
+from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
 from .._numerics.linalg import cholesky, column, solve_lower
 
@@ -40,9 +40,9 @@ class Observation(NamedTuple):
     @staticmethod
     def of(model: Model, row: Entry, states: Array, weights: Array | None = None) -> "Observation":
         """Any other noise is replaced by a Gaussian one of its mean variance at `states` (d, N)."""
-        sensor = sensor_of(model)
-        if not isinstance(sensor, TracedSensor):
-            return Observation.with_noise(model, row, sensor.cov_at(row.t, blank(model), row.u))
+        if (sensor := general_sensor(model)) is None:
+            cov = sensor_of(model).cov_at(row.t, blank(model), row.u)
+            return Observation.with_noise(model, row, cov)
         variances = jax.vmap(lambda x: sensor.summary(row.t, x, row.u)[1], 1, 1)(states)
         least = float(np.finfo(states.dtype).tiny) ** 0.5
         return Observation.with_noise(model, row, jnp.average(variances, 1, weights) + least)

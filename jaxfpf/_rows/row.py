@@ -8,8 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._data.rows import Entry
-from .._model.model import Model, constrained
-from .._model.stand_ins import TracedSensor
+from .._model.model import Model, constrained, general_sensor
 from .._numerics.random import Purpose, Stream
 from .._types import Inputs
 from .observation import Observation, mean_reading
@@ -67,11 +66,15 @@ class Row(NamedTuple):
 
     def log_density(self, particles: Float[Array, "d N"]) -> Float[Array, " N"]:
         """Of the components of `y` that are present, at each particle. It may be −∞."""
-        sensor = self.model.sensor
-        if not isinstance(sensor, TracedSensor):
+        if general_sensor(self.model) is None:
             observation = self.observation(particles)
             return observation.log_density(observation.values(particles))
-        present = ~jnp.isnan(self.y)
+        return jnp.sum(self.log_terms(particles), 0)
+
+    def log_terms(self, particles: Float[Array, "d N"]) -> Float[Array, "k N"]:
+        """The terms of that for a sensor that is not Gaussian: one a component, or one in all."""
+        sensor, present = general_sensor(self.model), ~jnp.isnan(self.y)
+        assert sensor is not None
 
         def one(x: Array) -> Array:
             possible = sensor.possible(self.t, x, self.u, jnp.where(present, self.y, 0))
@@ -81,10 +84,11 @@ class Row(NamedTuple):
             )
             y = jnp.where(present & possible, self.y, jnp.where(jnp.isfinite(usual), usual, 1))
             terms = sensor.log_density(self.t, x, self.u, y)
-            total = jnp.sum(jnp.where(present.all() if sensor.joint else present, terms, 0))
-            return jnp.where(jnp.all(possible | ~present), total, -jnp.inf)
+            if sensor.joint:
+                return jnp.where(present.all(), jnp.where(possible.all(), terms, -jnp.inf), 0)[None]
+            return jnp.where(present, jnp.where(possible, terms, -jnp.inf), 0)
 
-        return jax.vmap(one, 1)(particles)
+        return jax.vmap(one, 1, 1)(particles)
 
     def observation(self, states: Float[Array, "d N"], weights: Array | None = None) -> Observation:
         return Observation.of(self.model, self.entry, states, weights)

@@ -93,9 +93,9 @@ class Traced(eqx.Module):
         """Whether the result depends on the argument in this place. Those before it are arrays."""
         return inputs_read(self.program(method).jaxpr, results)[len(self.own_arrays) + place]
 
-    def is_affine(self) -> bool:
+    def is_affine(self, method: str = "call") -> bool:
         """Whether f(t, x, u) is A(u) x + b(t, u)."""
-        return is_affine(self.program().jaxpr, len(self.own_arrays), len(self.own_arrays) + 1)
+        return is_affine(self.program(method).jaxpr, len(self.own_arrays), len(self.own_arrays) + 1)
 
     def under(self, rule: Rule, marked: int | None = None) -> "Traced":
         """The same, run by `rule`, with a note on the argument in the place `marked`."""

@@ -26,6 +26,8 @@ class Joint(NamedTuple):
     scatter: Float[Array, "m N"]
     slopes: Float[Array, "m e"]
     rest: Float[Array, "m m"]
+    trust: Float[Array, ""] | None = None
+    """For a curved sensor, how far what the regression leaves tells one mode from another."""
 
     @property
     def rank(self) -> Float[Array, ""]:

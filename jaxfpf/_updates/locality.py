@@ -1,57 +1,62 @@
 """Which sensors update which states: all, those of a block, or those nearby."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._gains import blocks
 from .._gains.batches import in_batches
 from .._gains.blockwise import Blockwise
 from .._gains.localized import Localized
-from .._numerics.linalg import safe_sqrt
 
 Locality: TypeAlias = Blockwise | Localized | None
+States = TypeVar("States")
+Sensors = TypeVar("Sensors")
+Tree = TypeVar("Tree")
 
 
 def by_part(
     locality: Locality,
-    change: Callable[[Array, Array, Array], Array],
-    x: Float[Array, "c d n"],
-    extra: Float[Array, "c d n"],
-    residuals: Float[Array, "m N"],
-) -> Float[Array, "c d n"]:
-    """change(x, extra, residuals) on each part's rows, with the c copies of its states stacked."""
-    (copies, d, n), (m, size) = x.shape, residuals.shape
+    change: Callable[[States, Sensors, Float[Array, " k"] | None], States],
+    states: States,
+    sensors: Sensors,
+) -> States:
+    """change(own states, own sensors, their taper) for each part.
 
-    def one(x: Array, extra: Array, residuals: Array) -> Array:
-        return change(x.reshape(-1, n), extra.reshape(-1, n), residuals).reshape(x.shape)
-
+    `states` and `sensors` hold arrays whose first axis numbers the one or the other. The last axis
+    of the sensors' first array numbers the particles.
+    """
     if locality is None:
-        return one(x, extra, residuals)
+        return change(states, sensors, None)
+    d, (m, n) = len(jax.tree.leaves(states)[0]), jax.tree.leaves(sensors)[0].shape
+
+    def rows(tree: Tree, index: Array | np.ndarray) -> Tree:
+        return jax.tree.map(lambda leaf: leaf[index], tree)
 
     if isinstance(locality, Localized):
-        sensors, taper = locality.nearby(d, m)
+        near, taper = locality.nearby(d, m)
+        alone = jax.tree.map(lambda leaf: leaf[:, None], states)
+        found = in_batches(
+            lambda own: change(own[0], rows(sensors, own[1]), own[2]),
+            (alone, near, taper),
+            8 * n * (n + taper.shape[1]),
+        )
+        return jax.tree.map(lambda leaf: leaf[:, 0], found)
 
-        def state(own: tuple[Array, ...]) -> Array:
-            # Tapering a sensor divides its noise's variance by the taper.
-            return one(own[0], own[1], residuals[own[2]] * safe_sqrt(own[3])[:, None])
-
-        parts = x.swapaxes(0, 1), extra.swapaxes(0, 1), sensors, taper
-        return in_batches(state, parts, 8 * size * (size + taper.shape[1])).swapaxes(0, 1)
-
-    for states, read in blocks.groups(locality.states, locality.observations):
-        shares = x[:, states].swapaxes(0, 1), extra[:, states].swapaxes(0, 1), residuals[read]
-        cost = size * (size + copies * states.shape[1] + read.shape[1])
-        found = in_batches(lambda own: one(*own), shares, cost)
-        x = x.at[:, states].set(found.swapaxes(0, 1), unique_indices=True)
-    return x
+    for own, read in blocks.groups(locality.states, locality.observations):
+        shares = rows(states, own), rows(sensors, read)
+        cost = n * (n + 2 * own.shape[1] + read.shape[1])
+        found = in_batches(lambda share: change(share[0], share[1], None), shares, cost)
+        states = jax.tree.map(
+            lambda old, new, own=own: old.at[own].set(new, unique_indices=True), states, found
+        )
+    return states
 
 
-def on_states(
-    locality: Locality, number: Callable[[Array], Array], d: int, residuals: Float[Array, "m N"]
-) -> Float[Array, "d 1"]:
-    """number(residuals) of each state's part, or 1 where it has no sensors."""
-    ones = jnp.ones((1, d, 1), residuals.dtype)
-    return by_part(locality, lambda x, _, own: x * number(own), ones, ones, residuals)[0]
+def overlap(locality: Locality, d: int, m: int) -> Float[Array, ""] | float:
+    """How many parts take in a sensor's reading, on average."""
+    return jnp.sum(locality.nearby(d, m)[1]) / m if isinstance(locality, Localized) else 1.0

@@ -10,17 +10,16 @@ from .._hermite.polynomial import Polynomial
 from .._model.dynamics import Transition
 from .._model.freezing import is_noiseless
 from .._model.functions import Linear
-from .._model.model import Model, constrained, gaussian_sensor
+from .._model.model import Model, constrained, general_sensor, sensor_of
 from .._model.prior import Gaussian
 from .._model.sde import SDE
+from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
 from .._numerics.factoring import whitened
 from .._numerics.linalg import inner, matmul, safe_inverse
 from .._numerics.moments import centre, spread
 from .._rows.row import Row
 from .._tracing.traced import Traced
-
-MOST_STAGES = 3
 
 # The share of the forecast's variances, summed, that a regression on its start may leave.
 _BENT = 0.002
@@ -108,8 +107,9 @@ def may_bend(model: Model) -> bool:
 
 
 def may_curve(model: Model) -> bool:
-    """The same for a Gaussian sensor."""
-    return not _is_affine(gaussian_sensor(model).h)
+    """The same for the sensor's mean, or its predictor if it is not Gaussian."""
+    sensor = sensor_of(model)
+    return not (sensor.linear if isinstance(sensor, TracedSensor) else _is_affine(sensor.h))
 
 
 def stays_gaussian(model: Model) -> bool:
@@ -118,6 +118,7 @@ def stays_gaussian(model: Model) -> bool:
     additive = not diffusion.reads(1) if isinstance(diffusion, Traced) else not callable(diffusion)
     wraps = model.angles or getattr(model.sensor, "angles", ())
     plain = isinstance(model.prior, Gaussian) and model.constrain is None and not wraps
+    plain &= general_sensor(model) is None
     return plain and additive and not may_bend(model) and not may_curve(model)
 
 

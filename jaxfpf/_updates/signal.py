@@ -11,7 +11,7 @@ from .._numerics.linalg import matmul, safe_inverse, safe_sqrt, solve_lower
 from .._numerics.moments import centre
 from .._xla.fusion import hold
 
-_ESS = 0.3
+_ESS = 0.15
 _PATIENCE, _LINEAR_PATIENCE = 2.0, 16.0
 _RAMP = 8.0
 _CONFIDENCE = 0.03
@@ -50,7 +50,7 @@ class Signal(NamedTuple):
 def bandwidth(signal: Signal, least: Float[Array, ""], n: int) -> Float[Array, ""]:
     """The smallest ε ≥ `least` at which a Gaussian ensemble keeps enough effective particles.
 
-    That is 30% of up to 100, and grows as √N beyond, so that ε tends to `least`.
+    That is 15% of up to 100, and grows as √N beyond, so that ε tends to `least`.
 
     With p = (1 − ε) g, −log ESS = Σ −½ log(1 − p²) + p b²/((1 + v)(1 + p)). The weights' own ESS
     would do no better, and would make ε as rough as they are.

@@ -32,6 +32,11 @@ def transport(
     points = jnp.concatenate(
         [joint.z * _WHITENED**0.5, joint.standardised * (1 - _WHITENED) ** 0.5]
     ) * lax.rsqrt(rank)
+    if joint.trust is not None:
+        # Particles that a curved sensor tells apart are not near, however close they lie.
+        left = joint.scatter - matmul(joint.slopes, joint.z)
+        scale = joint.trust * lax.rsqrt(rank * (1 + jnp.sum(joint.rest**2)))
+        points = jnp.concatenate([points, scale * left])
     if groups == 1:
         return _displace(values, weights, points, blur / rank)
 

@@ -1,0 +1,188 @@
+"""A traced sensor, which stands in for any that is not built from `h` and `cov`."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from .._tracing.bottleneck import Bottleneck, bottleneck
+from .._tracing.traced import Method, Traced
+from .._types import Inputs
+from . import protocols
+from .distribution_sensor import DistributionSensor
+from .sensors import AbstractSensor
+from .stand_ins import key_form
+
+# Enough to place a reading within a fifth of its standard deviation, which diagnostics can bear.
+_DRAWS = 32
+
+
+@final
+class TracedSensor(AbstractSensor):
+    """Every result has shape (m,), but for a joint log-density."""
+
+    traced: Traced
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, sensor: AbstractSensor, t: PyTree, x: PyTree, u: Inputs, columns: int | None
+    ):
+        def sample(sensor: AbstractSensor, *args: PyTree) -> Array:
+            return jnp.atleast_1d(sensor.sample(*args)).astype(x.dtype)
+
+        methods = {"sample": Method(sample, (t, x, u, key_form()))}
+        try:
+            shape = jax.eval_shape(lambda *args: sample(sensor, *args), t, x, u, key_form()).shape
+        except NotImplementedError:
+            if columns is None:
+                raise TypeError(
+                    "To be simulated, the sensor's distribution needs `sample`."
+                ) from None
+            methods, shape = {}, (columns,)
+        if len(shape) > 1:
+            raise ValueError(f"A reading must be a scalar or a vector, but its shape is {shape}.")
+        y = jax.ShapeDtypeStruct(shape, x.dtype)
+
+        def readings(*parts: PyTree) -> tuple[Array, ...]:
+            return tuple(jnp.broadcast_to(part, shape).astype(x.dtype) for part in parts)
+
+        def checked(terms: Array) -> Array:
+            terms = jnp.asarray(terms, x.dtype)
+            if terms.shape not in [(), shape]:
+                raise ValueError(
+                    f"The sensor's log-density must be a scalar or have a reading's shape {shape}, "
+                    f"but its shape is {terms.shape}."
+                )
+            return terms.reshape(shape) if shape == (1,) else terms
+
+        def possible(sensor: AbstractSensor, *args: PyTree) -> Array:
+            return jnp.broadcast_to(sensor.possible(*args), shape)
+
+        methods["log_density"] = Method(
+            lambda s, *args: checked(s.log_density(*args)), (t, x, u, y)
+        )
+        methods["log_likelihood"] = Method(
+            lambda *args: checked(_log_likelihood(*args)), (t, x, u, y)
+        )
+        methods["possible"] = Method(possible, (t, x, u, y))
+        for name, pair in {"moments": lambda s, *args: s.moments(*args), "bulk": _bulk}.items():
+            if jax.eval_shape(lambda *args, pair=pair: pair(sensor, *args), t, x, u) is not None:
+                methods[name] = Method(lambda *args, pair=pair: readings(*pair(*args)), (t, x, u))
+        if jax.eval_shape(lambda *args: _normal_noise(sensor, *args), t, x, u) is not None:
+            methods["cov"] = Method(lambda *args: _normal_noise(*args).astype(x.dtype), (t, x, u))
+        self.traced = Traced.of(sensor, "sensor", methods)
+        circular = jax.eval_shape(lambda *args: _turn(sensor, *args), t, x, u) is not None
+        self.angles = tuple(range(shape[0])) if circular else ()
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether it only adds normal noise, whose covariance `cov_at` gives for any state."""
+        return self.traced.has("cov") and not self.traced.reads(1, "cov")
+
+    def cov_at(self, t: Array, x: Float[Array, " d"], u: Inputs) -> Array:
+        return self.traced.invoke("cov", t, x, u)
+
+    @property
+    def split(self) -> Bottleneck | None:
+        """If each component sees the state through one number, its predictor."""
+        program, first = self.traced.program("log_likelihood"), len(self.traced.own_arrays)
+        return bottleneck(program, first + 1, len(program.jaxpr.invars) - 1)
+
+    @property
+    def linear(self) -> bool:
+        """Whether its mean, if it is Gaussian, or else its predictor, is affine in the state."""
+        if self.gaussian:
+            return self.traced.is_affine("moments")
+        return self.split is not None and self.split.affine
+
+    def predictor(self, t: Array, x: Float[Array, " d"], u: Inputs) -> Float[Array, " m"]:
+        split = self.split
+        assert split is not None
+        return split.predictor(self._operands(t, x, u, jnp.ones(split.size, x.dtype))).astype(
+            x.dtype
+        )
+
+    def curve(
+        self, t: Array, u: Inputs, y: Float[Array, " m"], s: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        """Each component's log-likelihood at these predictors."""
+        split, place = self.split, len(self.traced.own_arrays) + 1
+        assert split is not None
+        form: PyTree = self.traced.program("log_likelihood").jaxpr.invars[place].aval
+        return split.curve(self._operands(t, jnp.ones(form.shape, form.dtype), u, y), s)
+
+    def _operands(self, *args: PyTree) -> list[PyTree]:
+        own = self.traced.operands(*args, method="log_likelihood")
+        return [*self.traced.closed_over["log_likelihood"], *own]
+
+    @property
+    def joint(self) -> bool:
+        """Whether the components' log-densities come only as a sum."""
+        return self.traced.program("log_density").results.ndim == 0
+
+    def size(self, t: Array, x: Array, u: Inputs) -> int:
+        return self.traced.program("possible").results.size
+
+    def log_density(
+        self, t: Array, x: Float[Array, " d"], u: Inputs, y: Float[Array, " m"]
+    ) -> Float[Array, "*components"]:
+        return self.traced.invoke("log_density", t, x, u, y)
+
+    def sample(self, t: Array, x: Float[Array, " d"], u: Inputs, key: PRNGKeyArray) -> Array:
+        return self.traced.invoke("sample", t, x, u, key)
+
+    def moments(self, t: Array, x: Float[Array, " d"], u: Inputs) -> tuple[Array, Array] | None:
+        return self.traced.invoke("moments", t, x, u) if self.traced.has("moments") else None
+
+    def possible(
+        self, t: Array, x: Float[Array, " d"], u: Inputs, y: Float[Array, " m"]
+    ) -> Bool[Array, " m"]:
+        return self.traced.invoke("possible", t, x, u, y)
+
+    def summary(self, t: Array, x: Float[Array, " d"], u: Inputs) -> tuple[Array, Array]:
+        """The moments, or what can stand for them where they are infinite or unknown; else NaN."""
+        found = self.moments(t, x, u)
+        if found is None and self.traced.has("sample"):
+            keys = jax.random.split(jax.random.key(0), _DRAWS)
+            fixed = lax.stop_gradient((self, t, x, u))
+            draws = jax.vmap(lambda key: TracedSensor.sample(*fixed, key))(keys)
+            # Draws that are all alike, as rare counts are, do not rule out one that differs.
+            spread = jnp.var(draws, 0, ddof=1)
+            found = jnp.mean(draws, 0), jnp.where(spread > 0, spread, 1 / _DRAWS)
+        if found is None:
+            found = (jnp.full(self.size(t, x, u), jnp.nan, x.dtype),) * 2
+        if self.angles:
+            return found[0], protocols.unwrapped_variance(found[1])
+        if not self.traced.has("bulk"):
+            return found
+        finite, bulk = jnp.isfinite(found[1]), self.traced.invoke("bulk", t, x, u)
+        return jnp.where(finite, found[0], bulk[0]), jnp.where(finite, found[1], bulk[1])
+
+
+def _distribution(sensor: AbstractSensor, t: Array, x: Array, u: Inputs) -> object:
+    return sensor.distribution(t, x, u) if isinstance(sensor, DistributionSensor) else None
+
+
+def _bulk(sensor: AbstractSensor, t: Array, x: Array, u: Inputs) -> tuple[Array, Array] | None:
+    """Two thirds of even a Cauchy distribution lie within two scales of its location."""
+    found = _distribution(sensor, t, x, u)
+    loc, scale = (protocols.statistic(found, name) for name in ("loc", "scale"))
+    return None if loc is None or scale is None else (loc, 4 * scale**2)
+
+
+def _normal_noise(sensor: AbstractSensor, t: Array, x: Array, u: Inputs) -> PyTree:
+    return protocols.normal_covariance(_distribution(sensor, t, x, u))
+
+
+def _turn(sensor: AbstractSensor, t: Array, x: Array, u: Inputs) -> Array | None:
+    """Any array if the reading lies on a circle."""
+    return t if protocols.is_circular(_distribution(sensor, t, x, u)) else None
+
+
+def _log_likelihood(sensor: AbstractSensor, *args: PyTree) -> Array:
+    """The log-density, and −∞ outside the support, which not every library sees to."""
+    terms, possible = jnp.asarray(sensor.log_density(*args)), jnp.asarray(sensor.possible(*args))
+    return jnp.where(possible if terms.ndim else possible.all(), terms, -jnp.inf)

@@ -1,0 +1,138 @@
+"""Readings of any distribution, each as a curve over the one number through which it sees x."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Bool, Float
+
+from .._model.traced_sensor import TracedSensor
+from .._numerics import angles, quadrature
+from .._numerics.linalg import norm, safe_inverse
+from .._numerics.quadrature import Peak
+from .._xla.fusion import hold
+from .row import Row
+
+# A Gaussian's integrals are taken out to this many standard deviations.
+_TAILS = 6.5
+
+
+class Tilted(NamedTuple):
+    """A Gaussian times a curve, in that Gaussian's units."""
+
+    log_mass: Float[Array, " m"]
+    shift: Float[Array, " m"]
+    variance: Float[Array, " m"]
+
+
+class Curves(NamedTuple):
+    """log p(yⱼ | x) = log gⱼ(ξⱼ), where ξ is the sensor's predictor less `mean`, over `sd`.
+
+    The forecast has ξ = factor · N(0, I), with unit variances.
+    """
+
+    sensor: TracedSensor
+    row: Row
+    y: Float[Array, " m"]  # with a harmless reading where it is missing
+    mean: Float[Array, " m"]
+    sd: Float[Array, " m"]
+    factor: Float[Array, "m k"]
+
+    @staticmethod
+    def of(
+        sensor: TracedSensor, row: Row, usual: Array, mean: Array, factor: Float[Array, "m k"]
+    ) -> "Curves":
+        """From the predictor's forecast, and a `usual` reading."""
+        y = jnp.where(jnp.isnan(row.y), jnp.nan_to_num(lax.stop_gradient(usual), nan=1), row.y)
+        sd = hold(norm(factor, 1))
+        return Curves(sensor, row, y, mean, sd, factor * safe_inverse(sd)[:, None])
+
+    @property
+    def present(self) -> Bool[Array, " m"]:
+        return ~jnp.isnan(self.row.y)
+
+    def standardised(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        s = self.sensor.predictor(self.row.t, x, self.row.u)
+        return angles.wrap(s - self.mean, self.sensor.angles) * safe_inverse(self.sd)
+
+    def logs(self, points: Float[Array, "m k"]) -> Float[Array, "m k"]:
+        """log g, which is 0 where the reading is missing, and −∞ for a parameter out of range."""
+        s = self.mean[:, None] + self.sd[:, None] * points
+        found = jax.vmap(lambda s: self.sensor.curve(self.row.t, self.row.u, self.y, s), 1, 1)(s)
+        inside = found < jnp.inf
+        if self.sensor.angles:
+            # One turn of the circle, cut opposite the reading.
+            nearest = angles.wrap(self.y, self.sensor.angles, self.mean)
+            inside &= jnp.abs(s - nearest[:, None]) <= math.pi
+        return jnp.where(self.present[:, None], jnp.where(inside, found, -jnp.inf), 0)
+
+    def peak(self, forecast: float = 1.0) -> Peak:
+        """Of the curves times the power `forecast` of the forecast's density."""
+        fixed = jax.tree.map(_detached, self)
+        # A curve with hard edges is found only by a point inside: a particle, or the reading.
+        reading = (fixed.y - fixed.mean) * safe_inverse(fixed.sd)
+        hints = jnp.column_stack([reading, fixed.factor[:, :32] * fixed.factor.shape[1] ** 0.5])
+        return quadrature.find_peak(lambda x: fixed.logs(x) - forecast * x * x / 2, hints)
+
+    def tilted(self, peak: Peak, mean: Float[Array, " m"], sd: Float[Array, " m"]) -> Tilted:
+        """Under N(mean, sd²). Its own quadrature divides out, so a flat curve changes nothing."""
+        low = jnp.minimum(mean - _TAILS * sd, peak.centre - _TAILS * jnp.minimum(peak.width, sd))
+        high = jnp.maximum(mean + _TAILS * sd, peak.centre + _TAILS * jnp.minimum(peak.width, sd))
+        centres, widths = jnp.stack([mean, peak.centre], 1), jnp.stack([3 * sd, 2 * peak.width], 1)
+        points, lengths = quadrature.nodes(centres, widths, low, high)
+        z = hold((points - mean[:, None]) / sd[:, None])
+        logs = quadrature.where_finite(self.logs, points, peak.best)
+
+        def moments(logs: Array) -> Tilted:
+            shares, log_mass = quadrature.masses(logs - z * z / 2, lengths)
+            shift = jnp.sum(shares * z, 1)
+            return Tilted(log_mass, shift, jnp.sum(shares * (z - shift[:, None]) ** 2, 1))
+
+        found, flat = moments(logs), moments(jnp.zeros_like(z))
+        finest = (peak.width / sd) ** 2 * 1e-3
+        return Tilted(
+            found.log_mass - flat.log_mass,
+            found.shift - flat.shift,
+            jnp.maximum(found.variance / flat.variance, jnp.minimum(finest, 1e-3)),
+        )
+
+    def scores(self) -> Float[Array, " m"]:
+        """Each reading's place in its forecast, as the quantile of a standard normal.
+
+        Where the predictor shifts or scales the distribution, P(Y > y | ξ) is the share of g's
+        integral that lies below ξ. A curve that stays high to one side, as that of a count of zero
+        does, is the probability of a whole tail, and gets the root of that tail's mean square.
+        """
+        fixed = jax.tree.map(_detached, self)
+        peak = fixed.peak(forecast=0.0)
+        far = quadrature.REACH + 100 * peak.width
+        zero, one = jnp.zeros_like(far), jnp.ones_like(far)
+        centres, widths = jnp.stack([zero, peak.centre], 1), jnp.stack([one, peak.width], 1)
+        points, lengths = quadrature.nodes(centres, widths, -far, far)
+        logs = fixed.logs(points)
+        shares = quadrature.masses(logs, lengths)[0]
+        below = ndtr(points)
+        lower, upper = jnp.sum(shares * below, 1), jnp.sum(shares * ndtr(-points), 1)
+
+        flat = quadrature.masses(-points * points / 2, lengths)[0]
+        tail = jnp.sum(flat * jnp.exp(jnp.minimum(logs - peak.top[:, None], 0)), 1)
+        unbounded = jnp.maximum(-peak.low, peak.high) >= quadrature.REACH * 0.99
+        unbounded &= peak.high - peak.low > quadrature.REACH / 2
+        share = jnp.where(unbounded, tail, jnp.minimum(lower, upper))
+        share = jnp.clip(jnp.nan_to_num(share), 1e-30, 1 - 1e-6)
+        edge = -ndtri(share)
+        square = 1 + edge * jnp.exp(-edge * edge / 2 - math.log(math.tau) / 2) / share
+        size = jnp.where(unbounded, jnp.sqrt(square), edge)
+        return jnp.where(self.present, jnp.where(lower > upper, size, -size), 0)
+
+
+def _detached(leaf: object) -> object:
+    return (
+        lax.stop_gradient(leaf)
+        if isinstance(leaf, Array) and np.dtype(leaf.dtype).kind == "f"
+        else leaf
+    )
