@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxfpf as fpf
 
+from . import literature
 from .common import mean_of, row, table
 
 
@@ -39,8 +40,8 @@ def bootstrap(n, threshold, regularization, listed):
     return Entry("Regularised PF", filter, settings, listed)
 
 
-def localized(n, gain, radius, inflation, listed="", every=1):
-    tapered = fpf.Localized.from_coordinates(gain, range(40), range(0, 40, every), radius, 40)
+def localized(n, gain, radius, inflation, listed="", every=1, d=40):
+    tapered = fpf.Localized.from_coordinates(gain, range(d), range(0, d, every), radius, d)
     filter = fpf.FeedbackParticleFilter(n, tapered, inflation=inflation)
     settings = f"radius {radius}, inflation {inflation}"
     return Entry(f"FPF, localised {type(gain).__name__}", filter, settings, listed)
@@ -67,7 +68,7 @@ def lorenz96():
 
 def sparse():
     return [
-        Entry("FPF, default", fpf.FeedbackParticleFilter(100)),
+        Entry("FPF, default", fpf.FeedbackParticleFilter(100), "", "0.43"),
         localized(40, fpf.ChordGain(), 16, 1.0, every=2),
     ]
 
@@ -95,12 +96,15 @@ def main():
     parser.add_argument("--runs", type=int, default=16, help="seeds for each filter")
     n_runs = parser.parse_args().runs
     if n_runs < 4:
-        parser.error("a standard error needs at least 4 runs, since the last set-up takes half")
+        parser.error("a standard error needs at least 4 runs, since the last set-ups take half")
     score_all("Lorenz-63", fpf.problems.lorenz63(), 0.25, 16, lorenz63(), n_runs)
     score_all("Lorenz-96", fpf.problems.lorenz96(), 0.05, 20, lorenz96(), n_runs)
     score_all(
         "Sparse Lorenz-96", fpf.problems.lorenz96_sparse(), 0.4, 10, sparse(), n_runs // 2, 250
     )
+    laplace = [localized(40, fpf.ChordGain(), 18, 1.0, "0.44", every=2, d=80)]
+    model = literature.lorenz96_laplace()
+    score_all("Lorenz-96 with Laplace noise", model, 0.1, 10, laplace, n_runs // 2, 600)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ Each state is an autoregression, and reading j depends on state j mod d alone. S
 independent, and a grid for each gives the optimum.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,8 @@ import scipy.stats
 
 import jaxfpf as fpf
 from jaxfpf import distributions
+
+from .common import main, mean_of, row, seconds, table
 
 MEMORY, NOISE, READINGS = 0.95, 0.3, 20
 SPREAD = NOISE / (1 - MEMORY**2) ** 0.5
@@ -78,3 +82,70 @@ def record(family, d, seed, rows=200):
         means.append(grid @ p)
         p = move @ p
     return xs, ys, np.array(means), total
+
+
+def _error(means, xs):
+    return np.sqrt(np.mean((means - xs) ** 2, 1)).mean()
+
+
+def accuracy():
+    header = "Readings", "States", "Filter", "Error over the optimum, %", "Log-likelihood's error"
+    table("Five records each; the log-likelihood's error is for one reading", (*header, "Lost"))
+    filters = {"FPF": fpf.FeedbackParticleFilter(100), "EKF": fpf.ExtendedKalmanFilter()}
+    for family, d in itertools.product(FAMILIES, (READINGS, 2)):
+        records = [record(family, d, seed) for seed in range(100, 105)]
+        for name, filter in filters.items():
+            found = []
+            for key, (xs, ys, best, exact) in enumerate(records):
+                ours = fpf.run(filter, model(family, d), np.arange(len(ys)), ys, key=key)
+                excess = 100 * (_error(ours.mean, xs) / _error(best, xs) - 1)
+                found.append([excess, (ours.log_likelihood - exact) / ys.size, ours.lost.mean()])
+            excess, miss, lost = np.transpose(found)
+            row(family, d, name, mean_of(excess, 1), mean_of(miss, 4), f"{lost.mean():.0%}")
+
+
+def cost():
+    table("A row of the FPF over one with Gaussian noise", ["Readings", "20 states", "2 states"])
+    filter, ts = fpf.FeedbackParticleFilter(100), np.arange(200)
+
+    def ratio(family, d):
+        given, ys = model(family, d), record(family, d, 0)[1]
+        gaussian = fpf.DiscreteSensor(np.eye(d)[np.arange(READINGS) % d], 0.3)
+        plain = fpf.Model(given.prior, given.dynamics, gaussian)
+        # Without `constrain`, this model is known to stay Gaussian, and skips the weights.
+        weighed = fpf.Model(given.prior, given.dynamics, gaussian, constrain=lambda x: x)
+        others = fpf.simulate(plain, ts, key=0).ys
+        ours, *rest = (
+            seconds(lambda m=m, ys=ys: fpf.run(filter, m, ts, ys, key=0), 5)[1]
+            for m, ys in ((given, ys), (weighed, others), (plain, others))
+        )
+        return f"{ours / rest[0]:.1f} ({ours / rest[1]:.1f})"
+
+    for family in list(FAMILIES)[:3]:
+        row(family, ratio(family, READINGS), ratio(family, 2))
+    print("\nIn brackets: over a row of a model that is linear and Gaussian as written.")
+
+
+def spelling():
+    class Density:
+        def __init__(self, mean, sd):
+            self.log_prob = lambda y: jax.scipy.stats.norm.logpdf(y, mean, sd)
+
+    header = "Problem", "`DiscreteSensor`", "`Normal`", "Only `log_prob`"
+    table("One normal sensor, written three ways", header)
+    for name, period, n_runs in (("lorenz63", 0.25, 16), ("lorenz96_sparse", 0.4, 6)):
+        given, ts = getattr(fpf.problems, name)(), period * np.arange(1, 301)
+        truths = [fpf.simulate(given, ts, key=k, t0=0.0) for k in range(n_runs)]
+        read, sd, cells = given.dim // truths[0].ys.shape[1], float(given.sensor.cov) ** 0.5, []
+        for kind in (None, distributions.Normal, Density):
+            sensor = fpf.DistributionSensor(lambda t, x, u, f=kind, k=read, s=sd: f(x[::k], s))
+            each = fpf.Model(given.prior, given.dynamics, sensor if kind else given.sensor)
+            filter = fpf.FeedbackParticleFilter(100)
+            found = (fpf.run(filter, each, ts, x.ys, key=k, t0=0.0) for k, x in enumerate(truths))
+            pairs = zip(found, truths, strict=True)
+            cells.append(mean_of([_error(e.mean[30:], x.xs[30:]) for e, x in pairs]))
+        row(name, *cells)
+
+
+if __name__ == "__main__":
+    main(__doc__, {f.__name__: f for f in (accuracy, cost, spelling)})

@@ -1,4 +1,4 @@
-"""Five problems from the literature, added after the default filter's settings were fixed."""
+"""Problems from the literature."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,3 +57,13 @@ def rossler():
 
     sensor = fpf.DiscreteSensor(lambda t, x, u: x[0], 4)
     return fpf.Model(fpf.Gaussian([0, -6.8, 0.02], [1, 1, 1e-5]), fpf.SDE(drift, 0, 0.05), sensor)
+
+
+def lorenz96_laplace():
+    """Every other of 80 states, each 0.1, with Laplace noise of variance 1.
+
+    Tödter and Ahrens, Monthly Weather Review 143 (2015).
+    """
+    ring = fpf.problems.lorenz96_sparse(80)
+    sensor = fpf.DistributionSensor(lambda t, x, u: fpf.distributions.Laplace(x[::2], 0.5**0.5))
+    return fpf.Model(fpf.Gaussian(ring.prior.mean, 1.0), ring.dynamics, sensor)

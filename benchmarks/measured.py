@@ -2,17 +2,28 @@
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxfpf as fpf
 
 from . import datasets
-from .common import main, table
+from .common import main, mean_of, row, table
 
 
 def estimates(filter, data, seeds=10):
     keys = map(jax.random.key, range(seeds))
     return [
-        fpf.run(filter, data.model, data.ts, data.ys, inputs=data.inputs, key=key) for key in keys
+        fpf.run(
+            filter,
+            data.model,
+            data.ts,
+            data.ys,
+            inputs=data.inputs,
+            t0=data.t0,
+            key=key,
+            progress=False,
+        )
+        for key in keys
     ]
 
 
@@ -67,5 +78,54 @@ def nile(folder):
     table("Nile: 200 particles against the Kalman filter", ["", "Range"], rows)
 
 
+@jax.enable_x64(True)
+def smartloc(folder):
+    table("smartLoc: RMS error of the position, m", ["Start", "Filter", "Error", "Rows lost"])
+    filters = {
+        "FPF, 100": (fpf.FeedbackParticleFilter(100), 10),
+        "EKF": (fpf.ExtendedKalmanFilter(), 1),
+        "Bootstrap, 1,000": (fpf.BootstrapParticleFilter(1000), 10),
+    }
+    for start in ("known", "cold"):
+        data = datasets.smartloc(folder / "smartloc", cold=start == "cold")
+        for name, (filter, seeds) in filters.items():
+            found = estimates(filter, data, seeds)
+            errors = [fpf.metrics.rmse(e.mean[:, :3], data.reference) for e in found]
+            row(start, name, extent(errors, 1), f"{np.mean([e.lost for e in found]):.0%}")
+
+
+@jax.enable_x64(True)
+def dhaka(folder):
+    data = datasets.dhaka(folder / "dhaka")
+    table(f"Dhaka: log-likelihood, published as {data.reference}", ["N", "FPF", "Bootstrap"])
+    for n in (100, 400, 1600, 6400):
+        filters = fpf.FeedbackParticleFilter(n), fpf.BootstrapParticleFilter(n)
+        row(n, *(mean_of([e.log_likelihood for e in estimates(f, data)], 1) for f in filters))
+
+
+def convergence(folder):
+    """The growth model's reference is a bootstrap filter with 500,000 particles."""
+    polio, grid = (
+        datasets.polio(folder / "polio/polio.csv"),
+        pd.read_csv(folder / "polio/polio.csv"),
+    )
+    model, ts = fpf.problems.growth(), np.arange(1.0, 101)
+    growth = datasets.Dataset(model, ts, fpf.simulate(model, ts, key=0, t0=0.0).ys, t0=0.0)
+    exact = estimates(fpf.BootstrapParticleFilter(500_000), growth, 1)[0]
+    cases = [
+        (growth, exact.mean[:, 0], exact.diagnostics.spread[:, 0]),
+        (polio, grid.filter_mean.to_numpy(), grid.filter_sd.to_numpy()),
+    ]
+    table("Mean error against the exact filter, in its sd", ["N", "Growth", "Polio"])
+    for n in (100, 1000, 10_000):
+        filter = fpf.FeedbackParticleFilter(n)
+        errors = (
+            [np.mean(np.abs(e.mean[:, 0] - mean) / sd) for e in estimates(filter, data)]
+            for data, mean, sd in cases
+        )
+        row(n, *(mean_of(each, 4) for each in errors))
+
+
 if __name__ == "__main__":
-    main(__doc__, {"pendulum": pendulum, "nile": nile, "labyrinth": labyrinth}, "folder")
+    cases = pendulum, nile, labyrinth, smartloc, dhaka, convergence
+    main(__doc__, {f.__name__: f for f in cases}, "folder")

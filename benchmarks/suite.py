@@ -27,7 +27,7 @@ import jaxfpf as fpf
 from jaxfpf import problems
 from jaxfpf._numerics.angles import difference
 
-from . import literature
+from . import families, literature
 from .common import mean_of, particle_mean, row, table
 
 
@@ -65,6 +65,11 @@ CASES = {
     "double_well": Case(literature.double_well, 0.25, 200, 0, 32, large=(2000, 0.0)),
     "ricker": Case(literature.ricker, 1, 100, 0, 64),
     "rossler": Case(literature.rossler, 1, 300, 20, 16, large=(2000, 0.5)),
+    "lorenz96_laplace": Case(literature.lorenz96_laplace, 0.1, 300, 50, 4, large=None),
+    **{
+        name: Case(partial(families.model, name), 1, 100, 0, 8, large=None)
+        for name in ("poisson", "student", "volatility")
+    },
 }
 
 

@@ -4,7 +4,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxfpf as fpf
 from jaxfpf import extend
@@ -100,8 +99,8 @@ def test_own_parts_give_the_kalman_filter_and_smoother():
         assert np.std((found.mean - exact.mean) / exact.diagnostics.spread) < 4 * (2 / N) ** 0.5
         assert abs(found.log_likelihood - exact.log_likelihood) < 4 * (len(TS) / N) ** 0.5
     assert not found.lost.any() and 0.3 < found.diagnostics.nis.mean() < 2
-    with pytest.raises(TypeError, match="ExtendedKalmanFilter needs the mean and variance"):
-        fpf.run(EKF, own(), TS, ys)
+    found = fpf.smooth(EKF, own(), TS, ys)
+    assert np.std((found.mean - exact.mean) / exact.diagnostics.spread) < 4 * (2 / 4096) ** 0.5
 
 
 def test_own_parts_in_a_study_a_tuning_and_a_file(tmp_path):

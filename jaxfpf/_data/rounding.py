@@ -64,7 +64,9 @@ def rounded_away(
     left = jnp.concatenate([jnp.ones_like(left[:1]), left[:-1]])
     kept = jnp.concatenate([loss.kept * left.min(1, keepdims=True), seen.kept * left], 1)
     both = _Loss(jnp.concatenate([loss.added, seen.added], 1), kept)
-    sd = jnp.where(jnp.isnan(rows_.y), jnp.inf, corrections.predicted_sd / 2)
+    # A reading that is certain, such as no success in no trials, says as little as a missing one.
+    certain = corrections.predicted_sd < 2 * float(jnp.finfo(means.dtype).tiny) ** 0.25
+    sd = jnp.where(jnp.isnan(rows_.y) | certain, jnp.inf, corrections.predicted_sd / 2)
     return _exceeds(
         both, jnp.concatenate([moved, 0 * seen.added], 1), jnp.concatenate([allowed, sd], 1)
     )

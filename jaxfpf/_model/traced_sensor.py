@@ -83,7 +83,7 @@ class TracedSensor(AbstractSensor):
         return self.traced.has("cov") and not self.traced.reads(1, "cov")
 
     def cov_at(self, t: Array, x: Float[Array, " d"], u: Inputs) -> Array:
-        return self.traced.invoke("cov", t, x, u)
+        return jnp.asarray(self.traced.invoke("cov", t, x, u))
 
     @property
     def split(self) -> Bottleneck | None:

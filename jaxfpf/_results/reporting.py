@@ -63,7 +63,7 @@ def report(
     belief, present, shown = update.belief, innovation.observation.present, readings(innovation)
     if innovation.curves is not None:
         scores = innovation.curves.scores()
-        nis = jnp.sum(scores**2)
+        nis = jnp.sum(jnp.minimum(scores**2, TAME**2))
         unknown = present & jnp.isnan(shown["predicted"])
         shown["innovation"] = jnp.where(unknown, scores, shown["innovation"])
         shown["innovation_sd"] = jnp.where(unknown, 1, shown["innovation_sd"])

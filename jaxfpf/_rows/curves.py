@@ -94,10 +94,11 @@ class Curves(NamedTuple):
 
         found, flat = moments(logs), moments(jnp.zeros_like(z))
         finest = (peak.width / sd) ** 2 * 1e-3
+        narrowed = found.variance / flat.variance
         return Tilted(
             found.log_mass - flat.log_mass,
-            found.shift - flat.shift,
-            jnp.maximum(found.variance / flat.variance, jnp.minimum(finest, 1e-3)),
+            found.shift - flat.shift * jnp.minimum(narrowed, 1),
+            jnp.maximum(narrowed, jnp.minimum(finest, 1e-3)),
         )
 
     def scores(self) -> Float[Array, " m"]:

@@ -100,7 +100,7 @@ class Innovation(NamedTuple):
         """For an ensemble smoothed by kernels that keep its two moments: each kernel's term in the
         reading's log density, each particle's residual after its kernel's update, and their ε."""
         n, count = self.factor.shape[1], jnp.sum(self.observation.present, dtype=self.mean.dtype)
-        z = self.whitened * safe_inverse(norm(self.whitened, 1))[:, None]
+        z = self.factor * (self.observation.present * safe_inverse(norm(self.factor, 1)))[:, None]
         shape = n * total(z**3) ** 2 + (n * total(z**4) - 3 * total(z**2)) ** 2 / 4
         # Skewness and kurtosis beyond chance call for narrower kernels than a Gaussian's.
         roughness = (1 + jnp.sum(shape) / jnp.maximum(count, 1)) ** 3

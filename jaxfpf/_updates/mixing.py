@@ -135,14 +135,20 @@ class Mixing(NamedTuple):
                 ahead = lax.cond(back, lambda: causes.ahead(moved, row), lambda: ahead)
             return (k + 1, progress, ahead), True
 
+        def unfinished(carry: tuple[Array, _Progress, Array]) -> Array:
+            return jnp.any(carry[1].left > 0)
+
         left = jnp.full(d, observed, given.dtype)
         carry = jnp.int32(0), _Progress(parts.swapaxes(0, 1), left, 0 * left), ahead
-        if causes is None and not curved and not likelihood.only_weights:
-            stages, progress, found = stage(carry)[0]
+        if curved or likelihood.only_weights:
+            carry = while_loop(unfinished, stage, carry)
+        elif causes is None:
+            carry = stage(carry)[0]
         else:
-            stages, progress, found = while_loop(
-                lambda carry: jnp.any(carry[1].left > 0), stage, carry
+            carry = lax.fori_loop(
+                0, 3, lambda _, c: lax.cond(unfinished(c), lambda: stage(c)[0], lambda: c), carry
             )
+        stages, progress, found = carry
         log_mass = jnp.sum(progress.log_mass) / overlap(self.locality, d, m)
         return jnp.where(observed, found, given), log_mass, stages
 

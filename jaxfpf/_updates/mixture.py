@@ -179,6 +179,9 @@ def _normality(joint: Joint, signal: Signal, linear: bool) -> Float[Array, ""]:
     skewness = jnp.sum(moments[:-1] ** 2) / (2 * (rank + 2))
     usual = rank * (rank + 2) * (n - 1) / (n + 1)
     kurtosis = (usual * jnp.log(moments[-1] / usual + 1e-9)) ** 2 / (8 * rank * (rank + 2))
+    if linear:
+        # One far draw in thousands of rows must not pass for a shape.
+        kurtosis = jnp.where(moments[-1] < usual, kurtosis, 0)
     # For a Gaussian sample, N times their sum is χ² with rank + 1 degrees of freedom.
     evidence = n * (skewness + kurtosis) / (rank + 1 + 2 * jnp.sqrt(2 * (rank + 1)))
     evidence += 0.2 * n * jnp.sum(joint.rest**2) * safe_inverse(signal.gains)

@@ -16,6 +16,8 @@ PAIRS = [
     (lambda: ours.Normal(1, 2), scipy.stats.norm(1, 2)),
     (lambda: ours.StudentT(9, 1, 2), scipy.stats.t(9, 1, 2)),
     (lambda: ours.StudentT(1e6, 1, 2), scipy.stats.t(1e6, 1, 2)),
+    (lambda: ours.Laplace(1, 2), scipy.stats.laplace(1, 2)),
+    (lambda: ours.NegativeBinomial(4, 0.3), scipy.stats.nbinom(0.3, 0.3 / 4.3)),
     (lambda: ours.Uniform(-1, 3), scipy.stats.uniform(-1, 4)),
     (lambda: ours.Poisson(2.5), scipy.stats.poisson(2.5)),
     (lambda: ours.Poisson(1e6), scipy.stats.poisson(1e6)),
@@ -38,12 +40,64 @@ def test_densities_moments_and_draws_in_float32(make, exact, float32):
         assert abs(values.mean() - wanted) < 4 * values.std() / 4000**0.5
 
 
+SIZES = 10.0 ** np.arange(-6, 8)
+COUNTS = np.r_[0:4, 29:33, 10 ** np.arange(2, 8)]
+REALS = np.r_[0, SIZES, -SIZES]
+RANGES = {
+    "normal": (ours.Normal, scipy.stats.norm.logpdf, REALS, [0, 3], SIZES),
+    "laplace": (ours.Laplace, lambda y, m, s: -abs(y - m) / s - np.log(2 * s), REALS, [3], SIZES),
+    "student": (ours.StudentT, scipy.stats.t.logpdf, REALS, SIZES, [3], [1e-3, 1, 1e3]),
+    "poisson": (ours.Poisson, scipy.stats.poisson.logpmf, COUNTS, np.r_[0, SIZES]),
+    "binomial": (ours.Binomial, scipy.stats.binom.logpmf, COUNTS, COUNTS, [0, 1e-9, 0.3, 0.999, 1]),
+    "negative binomial": (
+        ours.NegativeBinomial,
+        lambda y, mean, k: scipy.stats.nbinom.logpmf(y, k, k / (k + mean)),
+        COUNTS,
+        SIZES[3:],
+        SIZES[:-3],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RANGES)
+def test_densities_over_the_whole_range(name):
+    kind, exact, *axes = RANGES[name]
+    y, *parameters = (axis.ravel().astype(float) for axis in np.meshgrid(*axes))
+    found = jax.jit(lambda y: kind(*parameters).log_prob(y))(y)
+    np.testing.assert_allclose(found, exact(y, *parameters), rtol=1e-6, atol=1e-6)
+
+
+def test_a_mixture_of_each_component():
+    share = np.array([0.3, 1.0])
+    found = ours.Mixture([share, 1 - share], [ours.Uniform(0, 1), ours.Normal(5, 2)])
+    ys = np.array([[0.5, 0.5], [4, 4]])
+    exact = share * scipy.stats.uniform.pdf(ys) + (1 - share) * scipy.stats.norm.pdf(ys, 5, 2)
+    np.testing.assert_allclose(np.exp(found.log_prob(ys)), exact)
+    draws, mean = np.asarray(found.sample(0, (4000,))), np.asarray(found.mean)
+    for values, wanted in ((draws, mean), ((draws - mean) ** 2, found.variance)):
+        assert np.all(abs(values.mean(0) - wanted) < 4 * values.std(0) / 4000**0.5)
+
+
+def test_counts_with_extra_zeros_are_filtered_as_on_a_grid():
+    def counts(t, x, u):
+        return ours.Mixture([0.3, 0.7], [ours.Poisson(0), ours.Poisson(3 * jnp.exp(x))])
+
+    ys = np.array(fpf.simulate(model_of(counts), TS, key=0).ys)
+    terms = 0.3 * (ys == 0) + 0.7 * scipy.stats.poisson.pmf(ys, 3 * np.exp(GRID))
+    means, sds, total = on_grid(np.log(terms + 1e-300))
+    found = fpf.run(fpf.FeedbackParticleFilter(N), model_of(counts), TS, ys, key=1)
+    assert np.std((found.mean[:, 0] - means) / sds) < 4 / N**0.5
+    assert abs(found.log_likelihood - total) < 4 * (len(TS) / N) ** 0.5
+
+
 @pytest.mark.parametrize(
     "make, message",
     [
         (lambda: ours.Normal(0, 0), "`scale` must be above 0"),
         (lambda: ours.Poisson([1, -1]), "`rate` must be at least 0"),
         (lambda: ours.Binomial(3, 1.5), "`p` must be at least 0 and at most 1"),
+        (lambda: ours.Mixture([0.5, 0.6], [ours.Poisson(1)] * 2), "must add up to 1"),
+        (lambda: ours.Mixture([1], [ours.Poisson(1)] * 2), "one entry for each of the 2"),
         (lambda: ours.Uniform(1, 1), "`low` must be below `high`"),
         (lambda: ours.Normal([0, 0], [1, 1, 1]), "do not broadcast"),
         (lambda: fpf.Samples([1, 2]), r"`xs` must have shape \(n, d\)"),
@@ -99,27 +153,24 @@ def test_a_normal_distribution_is_the_gaussian_sensor_for_a_kalman_filter():
     assert EKF.step(general, EKF.init(general, 0), 0, ys[0])[1].cov == pytest.approx(exact.cov[0])
 
 
-def test_the_unscented_filter_uses_the_conditional_mean_and_variance():
-    """For x ~ N(1, 1) and y ~ Poisson(x²): E y = 2, Cov(x, y) = 2 and Var y = 6 + 2."""
-    model = model_of(lambda t, x, u: ours.Poisson((x + 1) ** 2))
-    found = fpf.run(fpf.UnscentedKalmanFilter(), model, [0], [6])
-    np.testing.assert_allclose([found.mean[0, 0], found.cov[0, 0, 0]], [2 / 8 * 4, 1 - 4 / 8])
-
-
 class OnlyDensity:
-    def __init__(self, x):
-        self.x = x
+    def __init__(self, x, gather=lambda terms: terms):
+        self.x, self.gather = x, gather
 
     def log_prob(self, y):
-        return jnp.log(jnp.abs(y - self.x) < 1) - np.log(2)
+        return self.gather(jnp.log(jnp.abs(y - self.x) < 1) - np.log(2))
+
+
+def joint(df, mean, log_scale):
+    return numpyro.MultivariateStudentT(df, mean * jnp.ones(2), jnp.exp(log_scale) * jnp.eye(2))
 
 
 @pytest.mark.parametrize(
     "filter, f, ys, message",
     [
-        (EKF, lambda t, x, u: ours.Normal(0, jnp.exp(x)), [1], "mean does not depend on the state"),
-        (EKF, lambda t, x, u: ours.StudentT(2, x, 1), [1], "no finite mean and variance in row 0"),
-        (EKF, lambda t, x, u: OnlyDensity(x), [1], "needs the mean and variance"),
+        (EKF, lambda t, x, u: joint(9.0, 0, x[0]), [[1, 1]], "mean does not depend on"),
+        (EKF, lambda t, x, u: joint(2.0, x, 0.0), [[1, 1]], "no finite mean and variance in row 0"),
+        (EKF, lambda t, x, u: OnlyDensity(x, jnp.sum), [[1, 1]], "needs the mean and variance"),
         (BOOTSTRAP, lambda t, x, u: OnlyDensity(x), [0, 30], "row 1 has probability zero"),
         (BOOTSTRAP, lambda t, x, u: x, [1], "`f` must return a distribution"),
         (

@@ -1,0 +1,202 @@
+"""Readings that are not Gaussian, against a grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as numpyro
+import pytest
+import scipy.stats
+
+import jaxfpf as fpf
+from benchmarks import families
+from jaxfpf import distributions as ours
+
+FPF, EKF = fpf.FeedbackParticleFilter, fpf.ExtendedKalmanFilter()
+KALMAN = {"ekf": EKF, "ukf": fpf.UnscentedKalmanFilter(), "enkf": fpf.EnsembleKalmanFilter(400)}
+FILTERS = KALMAN | {"fpf": FPF(400), "mixture": fpf.EnsembleMixtureFilter(400)}
+
+
+def model_of(f, mean=0.0, variance=1.0, **more):
+    prior, sensor = fpf.Gaussian(mean, variance), fpf.DistributionSensor(f)
+    return fpf.Model(prior, fpf.Transition(1.0, 0.02), sensor, **more)
+
+
+def posterior(log_likelihood, variance, low, high, mean=0.0):
+    """Its mean and standard deviation, and the log evidence."""
+    grid, step = np.linspace(low, high, 20001, retstep=True)
+    p = scipy.stats.norm.pdf(grid, mean, variance**0.5) * np.exp(log_likelihood(grid)) * step
+    centre = p @ grid / p.sum()
+    return centre, (p @ (grid - centre) ** 2 / p.sum()) ** 0.5, np.log(p.sum())
+
+
+def assert_near(found, exact, limit):
+    mean, sd, evidence = exact
+    assert abs(found.mean[0, 0] - mean) < limit * sd
+    assert abs(found.diagnostics.spread[0, 0] / sd - 1) < limit
+    assert abs(found.diagnostics.log_likelihood[0] - evidence) < limit
+
+
+@pytest.mark.parametrize(
+    "family, d", [("poisson", 20), ("student", 2), ("volatility", 20), ("skewed", 2)]
+)
+def test_twenty_readings_a_row_come_near_the_exact_filter(family, d):
+    xs, ys, best, exact = families.record(family, d, seed=0, rows=60)
+    found = fpf.run(FPF(100), families.model(family, d), np.arange(60), ys, key=0)
+    ratio = np.sqrt(np.mean((found.mean - xs) ** 2) / np.mean((best - xs) ** 2))
+    assert ratio < 1.04 and abs(found.log_likelihood - exact) < 0.01 * ys.size
+    assert not found.lost.any() and 0.7 < found.diagnostics.nis.sum() / ys.size < 1.3
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_large_count_under_a_wide_prior_and_a_row_without_exposure(name):
+    model = model_of(lambda t, x, u: ours.Poisson(u * jnp.exp(x)), variance=9.0)
+    found = fpf.run(FILTERS[name], model, [0, 1, 2], [300, 0, 310], inputs=[1.0, 0, 1], key=0)
+    exact = posterior(lambda x: scipy.stats.poisson.logpmf(300, np.exp(x)), 9, 4, 8)
+    assert_near(found, exact, 0.4)
+    assert abs(found.diagnostics.log_likelihood[1]) < 1e-3
+    assert abs(found.mean[1, 0] - found.mean[0, 0]) < 0.2 * found.diagnostics.spread[1, 0]
+
+
+@pytest.mark.as_users
+@pytest.mark.parametrize("filter", [EKF, FPF(100), fpf.BootstrapParticleFilter(1000)], ids=type)
+def test_no_trials_say_nothing_in_float32(filter):
+    model = model_of(lambda t, x, u: ours.Binomial(u, jax.nn.sigmoid(x)), variance=0.25)
+    trials, ys = np.array([20, 15, 0, 25, 0, 30]), np.array([12, 9, 0, 14, 0, 20])
+    found, gaps = (
+        fpf.run(filter, model, np.arange(6), each, inputs=trials, key=0)
+        for each in (ys, np.where(trials, ys, np.nan))
+    )
+    np.testing.assert_allclose(found.mean, gaps.mean, atol=0.05)
+    np.testing.assert_allclose(found.diagnostics.log_likelihood[trials == 0], 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["ekf", "enkf", "fpf"])
+@pytest.mark.parametrize("count", [0, 3])
+def test_a_rate_that_is_clipped_at_zero(name, count):
+    model = model_of(lambda t, x, u: ours.Poisson(4 * jnp.maximum(x, 0)), mean=-0.5)
+
+    def logs(x):
+        return scipy.stats.poisson.logpmf(count, 4 * np.maximum(x, 0))
+
+    found = fpf.run(FILTERS[name], model, [0], [count], key=0)
+    assert_near(found, posterior(logs, 1, -8, 8, -0.5), 0.25)
+
+
+@pytest.mark.as_users
+@pytest.mark.parametrize("filter", [EKF, FPF(100)], ids=type)
+def test_heavy_tails_under_a_vague_prior_in_float32(filter):
+    model = model_of(lambda t, x, u: ours.StudentT(4, x, 0.01), variance=1e7)
+    exact = posterior(lambda x: scipy.stats.t.logpdf(5, 4, x, 0.01), 1e7, 4, 6)
+    assert_near(fpf.run(filter, model, [0], [5], key=0), exact, 0.5)
+
+
+class OnlyDensity:
+    def __init__(self, mean, sd):
+        self.log_prob = lambda y: jax.scipy.stats.norm.logpdf(y, mean, sd)
+
+
+@pytest.mark.parametrize("kind", [ours.Normal, OnlyDensity])
+def test_a_normal_sensor_is_the_same_however_it_is_written(kind):
+    given, ts = fpf.problems.lorenz63(), 0.25 * np.arange(1, 4)
+    sensor = fpf.DistributionSensor(lambda t, x, u: kind(x, 2**0.5))
+    ys = fpf.simulate(given, ts, key=0, t0=0).ys
+    found, plain = (
+        fpf.run(FPF(50), fpf.Model(given.prior, given.dynamics, each), ts, ys, key=0, t0=0)
+        for each in (sensor, given.sensor)
+    )
+    np.testing.assert_allclose((found.mean - plain.mean) / plain.diagnostics.spread, 0, atol=0.05)
+    assert abs(found.log_likelihood - plain.log_likelihood) < 0.1
+
+
+def test_parts_serve_counts_with_fewer_particles_than_states():
+    xs, ys, best, _ = families.record("poisson", 20, seed=1, rows=40)
+    own = [[k] for k in range(20)]
+    for gain in (
+        fpf.Blockwise(fpf.ChordGain(), own, own),
+        fpf.Localized.from_coordinates(fpf.ChordGain(), range(20), range(20), 1),
+    ):
+        found = fpf.run(FPF(16, gain), families.model("poisson"), np.arange(40), ys, key=0)
+        assert np.sqrt(np.mean(((found.mean - best) / found.diagnostics.spread) ** 2)) < 2 / 16**0.5
+
+
+def test_a_sharp_sensor_leaves_two_sharp_modes():
+    sensor = fpf.DiscreteSensor(lambda t, x, u: x * x, 0.01)
+    model = fpf.Model(fpf.Gaussian(0, 4), fpf.Transition(1, 1e-4), sensor)
+    x = fpf.run(FPF(200), model, [0], [4], key=0, keep_particles=True).particles
+    assert np.mean(np.abs(np.abs(x) - 2) < 0.25) > 0.9 and 0.25 < np.mean(x > 0) < 0.75
+
+
+@pytest.mark.parametrize("name", ["ukf", "fpf"])
+def test_a_correlation_between_normal_readings_is_used(name):
+    cov, y = np.array([[1, 0.95], [0.95, 1]]), np.array([0.5, -1])
+    model = model_of(lambda t, x, u: numpyro.MultivariateNormal(jnp.append(x, 0), cov))
+    both = cov + np.diag([1, 0])
+    gain, evidence = np.linalg.inv(both)[0], scipy.stats.multivariate_normal.logpdf(y, cov=both)
+    exact = gain @ y, (1 - gain[0]) ** 0.5, evidence
+    assert_near(fpf.run(FILTERS[name], model, [0], [y], key=0), exact, 0.1)
+
+
+@pytest.mark.parametrize("name", ["ekf", "fpf"])
+def test_a_reading_on_a_circle_pulls_the_short_way(name):
+    model = model_of(lambda t, x, u: numpyro.VonMises(x, 50.0), 3.0, 0.04)
+    exact = posterior(lambda x: scipy.stats.vonmises.logpdf(-3.0, 50, x), 0.04, 1, 5, 3)
+    assert_near(fpf.run(FILTERS[name], model, [0], [-3.0], key=0), exact, 0.2)
+
+
+@pytest.mark.parametrize("name", ["ekf", "enkf", "fpf"])
+def test_a_reading_that_sees_two_numbers_has_its_true_likelihood(name):
+    model = model_of(lambda t, x, u: ours.Laplace(x[0], jnp.exp(x[1])), np.zeros(2), [0.1, 0.01])
+    x = np.random.default_rng(0).normal(size=(2, 100_000)) * np.sqrt([[0.1], [0.01]])
+    exact = np.log(scipy.stats.laplace.pdf(2, x[0], np.exp(x[1])).mean())
+    assert abs(fpf.run(FILTERS[name], model, [0], [2], key=0).log_likelihood - exact) < 0.05
+
+
+def joint(t, x, u):
+    return numpyro.MultivariateStudentT(30.0, x, 0.2 * jnp.eye(len(x)))
+
+
+def test_weights_that_collapse_are_reported():
+    model = model_of(joint, np.zeros(20))
+    with pytest.warns(RuntimeWarning, match="weights collapse"):
+        fpf.run(FPF(50), model, [0], np.ones((1, 20)), key=0)
+
+
+LOCAL = fpf.Localized.from_coordinates(fpf.ChordGain(), range(2), range(2), 1)
+
+
+@pytest.mark.parametrize(
+    "filter, sensor, message",
+    [
+        (FPF(9, LOCAL), fpf.DistributionSensor(joint), "Localized has no effect"),
+        (EKF, fpf.DistributionSensor(joint), "without any correlation"),
+        (FPF(9, look_back=True), fpf.ContinuousSensor(1, 1), "`look_back` has no effect"),
+        (
+            FPF(9, fpf.GalerkinGain()),
+            fpf.DistributionSensor(lambda t, x, u: ours.Laplace(x, 1)),
+            "GalerkinGain needs a DiscreteSensor",
+        ),
+    ],
+)
+def test_what_cannot_apply_is_named(filter, sensor, message):
+    model = fpf.Model(fpf.Gaussian(np.zeros(2), 1), fpf.Transition(1, 1), sensor)
+    with pytest.warns(UserWarning, match=message):
+        jax.eval_shape(lambda ys: fpf.run(filter, model, [1, 2], ys, key=0).mean, np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("filter", [EKF, FPF(30)], ids=type)
+def test_gradients_match_differences(filter):
+    ys = np.array([[0, 3, 1], [7, np.nan, 2], [4, 4, 0]])
+
+    @jax.jit
+    def outputs(theta):
+        def counts(t, x, u):
+            return ours.NegativeBinomial(jnp.exp(x[np.array([0, 1, 0])] + theta[0]), theta[1])
+
+        dynamics = fpf.Transition(theta[2], 0.2)
+        model = fpf.Model(fpf.Gaussian(np.zeros(2), 1), dynamics, fpf.DistributionSensor(counts))
+        found = fpf.run(filter, model, np.arange(3), ys, key=0)
+        return found.log_likelihood + found.mean.sum()
+
+    theta = np.array([0.5, 3.0, 0.8])
+    differences = [(outputs(theta + h) - outputs(theta - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(jax.grad(outputs)(theta), differences, rtol=1e-3, atol=1e-4)
