@@ -43,7 +43,10 @@ def test_a_batch_of_series_prints_and_converts():
     assert all(text in repr(found) for text in ("3 runs", "Run 2: `ys` is inf", "first in run 1"))
 
 
-def test_a_run_shows_its_progress(capsys):
+def test_a_run_shows_its_progress_only_on_a_terminal(capsys, monkeypatch):
+    fpf.run(EKF, walk(), np.arange(300), np.ones(300), progress=True)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     found = fpf.run(EKF, walk(), np.arange(300), np.ones(300), progress=True)
     assert "/300" in capsys.readouterr().err and found.mean[-1, 0] == pytest.approx(1)
 

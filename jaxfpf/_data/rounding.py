@@ -102,9 +102,9 @@ def _in_one_gap(
     ahead, nudged = jax.vmap(lambda x: dynamics.move(t, row.gap, x, row.u, noise))(
         jnp.stack([x, x + nudge])
     )
-    if isinstance(step := getattr(dynamics, "step", None), Linear):
-        unit = jnp.eye(len(x), dtype=x.dtype) if step.matrix.ndim else 1
-        added = rounding_of_sum(x, Linear(step.matrix - unit)(t, x, row.u), ahead)
+    if isinstance(linear := getattr(dynamics, "step", None), Linear):
+        unit = jnp.eye(len(x), dtype=x.dtype) if linear.matrix.ndim else 1
+        added = rounding_of_sum(x, Linear(linear.matrix - unit)(t, x, row.u), ahead)
     else:
         exposed = with_each_traced(dynamics, lambda f: f.under(with_rounding_magnified))
         added = (exposed.move(t, row.gap, x, row.u, noise) - ahead) / MAGNIFIED

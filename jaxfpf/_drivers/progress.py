@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import sys
 import warnings
 from collections.abc import Iterator
 
@@ -17,11 +18,21 @@ _bars: dict[int, tqdm.tqdm] = {}
 _numbers = itertools.count()
 
 
+def _in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
+def is_watched() -> bool:
+    """Whether this is the first host, and writes to a terminal or a notebook."""
+    shown = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    return shown and jax.process_index() == 0
+
+
 def progress_bar(wanted: bool, **options: object) -> tqdm.tqdm:
-    """A widget in a notebook that can show one, else text. Only the first host shows it."""
+    """A widget in a notebook that can show one, else text."""
     with warnings.catch_warnings(action="ignore", category=tqdm.TqdmWarning):
         from tqdm.auto import tqdm as bar
-    return bar(disable=not wanted or jax.process_index() > 0, leave=False, **options)
+    return bar(disable=not (wanted and is_watched()), leave=False, **options)
 
 
 @contextlib.contextmanager

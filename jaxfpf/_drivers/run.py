@@ -23,7 +23,7 @@ from .._xla.one_kernel import one_kernel
 from .._xla.pullback import KEEP_RESULTS
 from .._xla.settings import library_settings
 from .preparing import prepare
-from .progress import count_row, counting_rows
+from .progress import count_row, counting_rows, is_watched
 
 # Rows times entries of the belief: a second or more of work.
 _LARGE = 3e7
@@ -52,8 +52,8 @@ def run(
     `ts[k]`. The prior holds at `t0`: by default `ts[0]`, or one gap earlier for a continuous
     sensor. Pass an earlier result's `state`, in place of `key` and `t0`, to go on from it.
     A failed run raises; with `throw=False` it is flagged in the result's `status` instead.
-    With `keep_cov=False`, `cov` is None and is never formed. `progress` shows a bar outside `jit`;
-    by default only a large run does.
+    With `keep_cov=False`, `cov` is None and is never formed. `progress` shows a bar outside `jit`,
+    in a terminal or a notebook; by default only a large run does.
     """
     keep = Keep(bool(keep_particles), bool(keep_cov))
     return drive(
@@ -105,7 +105,9 @@ def drive(
         _require_room(filter, model, rows, keep)
     work = rows * model.dim * getattr(filter, "n_particles", model.dim)
 
-    if eager and (work > _LARGE if progress is None else progress):
+    # Every host must run the same program, whether or not it shows the bar.
+    shown = is_watched() or jax.process_count() > 1
+    if eager and shown and (work > _LARGE if progress is None else progress):
         with counting_rows(rows) as ticket:
             counted = dataclasses.replace(record, ticket=ticket)
             found = jax.block_until_ready(program(filter, model, counted, origin, keep))

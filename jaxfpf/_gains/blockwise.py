@@ -159,9 +159,9 @@ def _sensors(
 
 def _marginal(gain: AbstractGain, states: Array, d: int) -> AbstractGain:
     """The gain for a part of the state."""
-    if not isinstance(gain, DecompositionGain) or gain.bandwidth.ndim == 0:
+    cov = gain.bandwidth if isinstance(gain, DecompositionGain) else None
+    if cov is None or cov.ndim == 0:
         return gain
-    cov = gain.bandwidth
     if cov.shape[-1] != d:
         raise ValueError(
             f"`bandwidth` has shape {cov.shape}, but inside Blockwise it must be a scalar or "

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arguments import constraints
+from .._arguments import arguments, constraints
 from .._arguments.learnable import Setting
 from .._hermite.expansion import Expansion
 from .._hermite.recursion import Potentials, solve_diagonal, solve_full
@@ -16,8 +16,11 @@ from .._numerics.linalg import cholesky, solve_lower
 from .._numerics.moments import centre
 from .._numerics.radial import gaussian_and_radial
 from .._types import Numbers
+from .._xla.fusion import total
 from .mixture import AbstractMixture, AbstractMixtureGain
 from .pairs import squared_distances, transport
+
+_FACTOR = 0.3
 
 
 @final
@@ -28,21 +31,37 @@ class DecompositionGain(AbstractMixtureGain):
 
     with rᵢ² = (x − Xᵢ)ᵀΣᵢ⁻¹(x − Xᵢ). `bandwidth` is Σ, a variance in the state's own units: a
     scalar, a diagonal (d,), a matrix (d, d), or one matrix for each particle (N, d, d).
+    Without it, Σ = `factor` · diag(Cov x) follows the ensemble; `factor` is 0.3 by default.
     """
 
-    bandwidth: Array
+    bandwidth: Array | None
+    factor: Float[Array, ""] | None
 
     may_starve: ClassVar[bool] = True
 
-    def __init__(self, bandwidth: Numbers):
-        self.bandwidth = covariance.covariance(bandwidth, "bandwidth", definite=True, stacked=True)
+    def __init__(self, bandwidth: Numbers | None = None, *, factor: Numbers | None = None):
+        if bandwidth is None:
+            self.bandwidth = None
+            self.factor = arguments.bounded(_FACTOR if factor is None else factor, "factor", 0)
+        elif factor is None:
+            self.bandwidth = covariance.covariance(
+                bandwidth, "bandwidth", definite=True, stacked=True
+            )
+            self.factor = None
+        else:
+            raise ValueError("Give a fixed `bandwidth`, or a `factor` on the ensemble's, not both.")
 
     def learnable(self, setting: Setting) -> dict[str, object]:
-        return {"bandwidth": constraints.variance(self.bandwidth)}
+        if self.bandwidth is not None:
+            return {"bandwidth": constraints.variance(self.bandwidth)}
+        return {"factor": constraints.Positive(jnp.asarray(self.factor))}
 
     def _mixture(self, particles: Float[Array, "d N"]) -> AbstractMixture:
-        d, n = particles.shape
-        cov = self.bandwidth
+        (d, n), (mean, offsets), cov = particles.shape, centre(particles), self.bandwidth
+        if cov is None:
+            # A component without any spread has no distances, so any width serves it.
+            least = float(jnp.finfo(offsets.dtype).tiny) ** 0.5
+            return _Radial(mean, offsets, jnp.asarray(self.factor) * total(offsets**2) / n + least)
         if cov.ndim < 3:
             covariance.require_size(cov, d, "bandwidth", "the state")
         elif cov.shape != (n, d, d):
@@ -51,7 +70,7 @@ class DecompositionGain(AbstractMixtureGain):
                 f"shape {(n, d, d)}."
             )
         cov = jnp.broadcast_to(cov, (d,)) if cov.ndim < 2 else cov.reshape(-1, d, d)
-        return _Radial(*centre(particles), cov)
+        return _Radial(mean, offsets, cov)
 
 
 class _Radial(AbstractMixture):

@@ -1,6 +1,5 @@
 """A model whose functions are replaced by what they compute now. Only such a one is compiled."""
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -27,10 +26,20 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 
 def replaced(module: Module, **fields: object) -> Module:
-    changed = copy.copy(module)
-    for name, value in fields.items():
+    """A copy with these fields. Equinox would keep one from `copy.copy` alive for ever."""
+    changed = object.__new__(type(module))
+    for name, value in (vars(module) | fields).items():
         object.__setattr__(changed, name, value)
     return changed
+
+
+def _with_arrays(part: Module) -> Module:
+    """`eqx.tree_at` can put a plain number where a constructor would have made an array."""
+    if not isinstance(part, SDE | Transition | AbstractGaussianSensor):
+        return part
+    numbers = {k: v for k, v in vars(part).items() if isinstance(v, int | float | np.ndarray)}
+    with jax.ensure_compile_time_eval():
+        return replaced(part, **{k: arguments.parameter(v, k) for k, v in numbers.items()})
 
 
 def frozen_prior(prior: AbstractPrior) -> AbstractPrior:
@@ -42,9 +51,8 @@ def frozen(model: Model, u: Inputs, columns: int | None) -> Model:
     """`u` shows one row's inputs, and `columns` how many `ys` has, if there are any."""
     x = model.prior.form()
     t = jax.ShapeDtypeStruct((), x.dtype)
-    dynamics, sensor, constrain = arguments.cast(
-        (model.dynamics, model.sensor, model.constrain), x.dtype
-    )
+    given = _with_arrays(model.dynamics), _with_arrays(model.sensor), model.constrain
+    dynamics, sensor, constrain = arguments.cast(given, x.dtype)
 
     def traced(f: PyTree, name: str, *args: PyTree) -> PyTree:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -65,15 +73,15 @@ def frozen(model: Model, u: Inputs, columns: int | None) -> Model:
     if isinstance(dynamics, SDE | Transition):
         dynamics = with_traced_functions(dynamics)
         name = _noise_field(dynamics)
-        if _is_zero(getattr(model.dynamics, name)):
+        if _is_zero(getattr(given[0], name)):
             dynamics = replaced(dynamics, **{name: 0.0})
     else:
         dynamics = TracedDynamics(dynamics, t, x, u)
     if isinstance(sensor, AbstractGaussianSensor):
         sensor = with_traced_functions(sensor)
     else:
-        given, sensor = getattr(sensor, "f", None), TracedSensor(sensor, t, x, u, columns)
-        require_usual_order(given, sensor.traced, "log_density")
+        f, sensor = getattr(sensor, "f", None), TracedSensor(sensor, t, x, u, columns)
+        require_usual_order(f, sensor.traced, "log_density")
     constrain = None if constrain is None else traced(constrain, "constrain", x)
     prior = frozen_prior(model.prior)
     return replaced(model, prior=prior, dynamics=dynamics, sensor=sensor, constrain=constrain)

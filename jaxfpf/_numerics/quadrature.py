@@ -7,11 +7,12 @@ Lengths are in standard deviations of a forecast, whose mean is at 0.
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._xla.fusion import hold
 
@@ -101,8 +102,23 @@ def nodes(
 
 def where_finite(f: LogCurves, points: Float[Array, "m k"], safe: Float[Array, " m"]) -> Array:
     """f(points), with a zero derivative, and not NaN, wherever it has overflowed or is −∞."""
-    usable = f(lax.stop_gradient(points)) > -(float(np.finfo(points.dtype).max) ** 0.5)
-    return jnp.where(usable, f(jnp.where(usable, points, safe[:, None])), -jnp.inf)
+    return _where_finite(eqx.filter_closure_convert(f, points), points, lax.stop_gradient(safe))
+
+
+@eqx.filter_custom_jvp
+def _where_finite(f: LogCurves, points: Array, safe: Array) -> Array:
+    values = f(points)
+    return jnp.where(values > -(float(np.finfo(points.dtype).max) ** 0.5), values, -jnp.inf)
+
+
+@_where_finite.def_jvp
+def _(primals: tuple[LogCurves, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
+    usable = _where_finite(*primals) > -jnp.inf
+
+    def guarded(f: LogCurves, points: Array, safe: Array) -> Array:
+        return jnp.where(usable, f(jnp.where(usable, points, safe[:, None])), -jnp.inf)
+
+    return eqx.filter_jvp(guarded, primals, tangents)
 
 
 def masses(

@@ -61,8 +61,7 @@ def report(
     model: Model, update: Update, innovation: Innovation, substeps: Int[Array, ""] | int
 ) -> Report:
     belief, present, shown = update.belief, innovation.observation.present, readings(innovation)
-    if innovation.curves is not None:
-        scores = innovation.curves.scores()
+    if (scores := innovation.scores) is not None:
         nis = jnp.sum(jnp.minimum(scores**2, TAME**2))
         unknown = present & jnp.isnan(shown["predicted"])
         shown["innovation"] = jnp.where(unknown, scores, shown["innovation"])

@@ -58,7 +58,8 @@ def expectation(forecast: Forecast, row: Row, transform: Transform | None = None
     else:
         values = angles.gather(jax.vmap(predictor, 1, 1)(belief.particles), sensor.angles, weights)
         mean, factor = moments(belief._replace(particles=values))
-    return found._replace(curves=Curves.of(sensor, row, found.mean, mean, factor))
+    curves = Curves.of(sensor, row, found.mean, mean, factor)
+    return found._replace(curves=curves, scores=curves.scores())
 
 
 def _through(

@@ -42,6 +42,8 @@ class Innovation(NamedTuple):
     factor: Array
     curves: Curves | None = None
     """For a sensor that is not Gaussian, if it has a predictor."""
+    scores: Float[Array, " m"] | None = None
+    """With `curves`, each reading's place in its forecast, as a standard normal value."""
 
     @property
     def residual(self) -> Float[Array, " m"]:

@@ -62,7 +62,9 @@ class Likelihood(NamedTuple):
         if innovation.curves is None:
             return Likelihood(row, forecast, innovation)
         pseudo = PseudoReading.fit(innovation.curves, jointly=jointly)
-        return Likelihood(row, forecast, pseudo.innovation, pseudo)
+        return Likelihood(
+            row, forecast, pseudo.innovation._replace(scores=innovation.scores), pseudo
+        )
 
     @property
     def only_weights(self) -> bool:
@@ -86,10 +88,10 @@ class Likelihood(NamedTuple):
     def surprises(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
         """Residuals whose mean is as far out as the true reading is for its distribution."""
         residuals = self.residuals(particles)
-        if self.pseudo is None:
+        if self.gaussian.scores is None:
             return residuals
         scatter = centre(residuals)[1]
-        bias = self.pseudo.curves.scores() * jnp.sqrt(1 + spread(scatter) ** 2)
+        bias = self.gaussian.scores * jnp.sqrt(1 + spread(scatter) ** 2)
         return scatter - bias[:, None]
 
     def terms(self, particles: Float[Array, "d N"], curved: bool) -> Terms:

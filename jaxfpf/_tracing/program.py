@@ -80,7 +80,8 @@ def trace(f: Callable[..., PyTree], *args: PyTree) -> tuple[Program, list[PyTree
     closed, results = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
     # A copy, since the user may change a NumPy array while the program runs.
     consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return Program(closed.jaxpr, results), consts
+    # A newer JAX keeps the constants in the jaxpr, where their values would tell programs apart.
+    return Program(ClosedJaxpr(closed.jaxpr, [None] * len(consts)).jaxpr, results), consts
 
 
 def mark(program: Jaxpr | ClosedJaxpr) -> Mark:
@@ -102,7 +103,7 @@ def mark_of(values: Iterator[object] | Sequence[object]) -> Mark:
 def _describe(program: Jaxpr | ClosedJaxpr) -> Iterator[object]:
     if not isinstance(program, Jaxpr):
         yield program.jaxpr
-    yield list(getattr(program, "consts", ()))
+    yield [each for each in getattr(program, "consts", ()) if each is not None]
     if not isinstance(program, Jaxpr):
         return
     numbers: dict[object, int] = {}
@@ -140,6 +141,9 @@ def _atoms(value: object) -> Iterator[Hashable]:
         yield from (f"{array.dtype}{array.shape}", array.tobytes())
     elif (callable(value) and not isinstance(value, type)) or " at 0x" in repr(value):
         yield _Identity(value)
+        if hasattr(value, "in_tree"):
+            # A host callback's keywords.
+            yield value.in_tree
     else:
         yield repr(value)
 

@@ -222,7 +222,8 @@ def test_an_interrupt_returns_what_has_been_learned(monkeypatch):
     assert exact_loss(*map(float, variances(None, tuned.model))) < exact_loss(10, 0.3)
 
 
-def test_history_and_progress(capsys):
+def test_history_and_progress(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     tuned = fit(steps=16, progress=True)
     assert "0/16" in capsys.readouterr().err
     assert "model.sensor.cov" in repr(tuned) and len(repr(tuned).splitlines()) == 4

@@ -147,3 +147,30 @@ def test_a_checkpoint_knows_a_function_by_what_it_computes(tmp_path):
         study(lambda t, x, u: jnp.minimum(x, 6))
     with pytest.raises(ValueError, match="another study.*model.angles"):
         study(lambda t, x, u: jnp.minimum(x, 5), angles=[0])
+
+
+def test_a_host_callbacks_keywords_tell_functions_apart():
+    def host(x, factor=1.0, offset=0.0):
+        return np.asarray(factor * x + offset)
+
+    def calling(**keywords):
+        return lambda t, x, u: jax.pure_callback(host, x, x, vmap_method="expand_dims", **keywords)
+
+    ukf, models = (
+        fpf.UnscentedKalmanFilter(),
+        map(model_of, [calling(factor=3.0), calling(offset=3.0)]),
+    )
+    found = [fpf.run(ukf, model, [0, 1], [np.nan] * 2).mean[-1, 0] for model in models]
+    np.testing.assert_allclose(found, [3, 4])
+
+
+def test_a_plain_number_put_into_a_model_is_its_noise():
+    model = fpf.Model(fpf.Gaussian(0, 0), fpf.Transition(1, 0.5), fpf.DiscreteSensor(1, 1))
+    model = eqx.tree_at(lambda m: m.dynamics.cov, model, 2.0)
+    found = fpf.run(fpf.EnsembleKalmanFilter(400), model, [0, 1], [np.nan] * 2, key=0)
+    assert abs(found.cov[-1, 0, 0] / 2 - 1) < 4 * (2 / 400) ** 0.5
+
+
+def test_a_run_keeps_no_traced_value_alive():
+    with jax.checking_leaks():
+        assert last(model_of(lambda t, x, u: 5 * x)) == 5

@@ -1,4 +1,4 @@
-"""Every call that release 0.1.0 accepted still binds to the same arguments, with their defaults."""
+"""Every call that a release accepted still binds to the same arguments, with their defaults."""
 
 import inspect
 import operator
@@ -70,14 +70,82 @@ RELEASED = {
     "plot.tuning": "tuned, *, ax=None",
     "plot.calibration": "estimate, truth, *, angles=(), label='estimate', ax=None",
 }
+# What commit 784c825 added to those of commit 4cd9c9f.
+ADDED = {
+    "DiscreteSensor": "h, cov, angles=(), gate=None",
+    "DistributionSensor": "f",
+    "EnsembleKalmanFilter": "n_particles, inflation=1.0, square_root=False, rotate=False, "
+    "localization=None",
+    "EnsembleMixtureFilter": "n_particles, inflation=1.0, look_back=None",
+    "FeedbackParticleFilter": "n_particles, gain=..., inflation=1.0, rotate=False, look_back=None",
+    "Localized": "gain, distances, radius, neighbours=None",
+    "Model": "prior, dynamics, sensor, angles=(), constrain=None",
+    "Samples": "xs",
+    "Tracker": "filter, model, state",
+    "Tracker.__call__": "self, t, y, u=None",
+    "TransportGain": "",
+    "UnscentedKalmanFilter": "",
+    "monte_carlo": "filter, model, ts, *, n_runs, key, inputs=None, t0=None, metrics=None, "
+    "chunk_size=None, checkpoint=None, progress=True",
+    "run": "filter, model, ts, ys, *, key=None, inputs=None, t0=None, keep_particles=False, "
+    "throw=True, state=None, keep_cov=True, progress=None",
+    "smooth": "filter, model, ts, ys, *, key=None, inputs=None, t0=None, keep_particles=False, "
+    "throw=True, state=None, keep_cov=True, progress=None",
+    "tune": "filter, model, ts, ys=None, *, key=None, xs=None, loss=None, learn=None, "
+    "optimizer=None, steps=None, n_runs=8, inputs=None, t0=None, progress=True",
+    "distributions.Binomial": "n, p",
+    "distributions.NegativeBinomial": "mean, dispersion",
+    "distributions.Normal": "loc, scale",
+    "distributions.Poisson": "rate",
+    "distributions.StudentT": "df, loc, scale",
+    "distributions.Uniform": "low, high",
+    "problems.bearings": "",
+    "problems.growth": "",
+    "problems.ikeda": "",
+    "problems.lorenz63_x": "",
+    "problems.lorenz96_small": "",
+    "problems.lorenz96_sparse": "dim=40",
+    "problems.ranges": "",
+    "problems.rotation": "",
+    "problems.terrain": "continuous=False",
+    "extend.Covariance": "start",
+    "extend.Positive": "start, unit=1.0",
+    "extend.Share": "start",
+    "extend.Unconstrained": "start",
+    "Localized.from_coordinates": "gain, states, sensors, radius, period=None, reach=None",
+    "FeedbackParticleFilter.step": "self, model, state, t, y, u=None, *, keep_particles=False, "
+    "throw=True, keep_cov=True",
+    "EnsembleMixtureFilter.init": "self, model, t0, *, key=None",
+    "EnsembleMixtureFilter.step": "self, model, state, t, y, u=None, *, keep_particles=False, "
+    "throw=True, keep_cov=True",
+    "UnscentedKalmanFilter.init": "self, model, t0, *, key=None",
+    "UnscentedKalmanFilter.step": "self, model, state, t, y, u=None, *, keep_particles=False, "
+    "throw=True, keep_cov=True",
+    "extend.Ensemble": "particles",
+    "extend.GaussianBelief": "mean, root",
+    "extend.WeightedEnsemble": "particles, log_weights",
+    "extend.Forecast": "belief, substeps=1, previous=None",
+    "extend.Update": "belief, log_likelihood",
+    "extend.Setting": "dim, n_particles, rows, continuous",
+    "AbstractPrior.sample": "self, key",
+    "AbstractDynamics.move": "self, t, dt, x, u, noise",
+    "AbstractSensor.log_density": "self, t, x, u, y",
+    "AbstractGain.field": "self, h, particles, anywhere=False",
+    "AbstractFilter.update": "self, forecast, row",
+    "extend.Learnable.learnable": "self, setting",
+    "extend.AbstractConstraint.__call__": "self, free",
+    "extend.Row.propagate": "self, particles",
+    "extend.Row.log_density": "self, particles",
+}
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_call_binds_as_it_did(name):
-    then = inspect.signature(eval(f"lambda {RELEASED[name]}: None")).parameters
+@pytest.mark.parametrize("name, arguments", [*RELEASED.items(), *ADDED.items()])
+def test_a_released_call_binds_as_it_did(name, arguments):
+    then = inspect.signature(eval(f"lambda {arguments}: None")).parameters
     thing = operator.attrgetter(name)(fpf)
-    now = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing)
-    if inspect.isclass(thing):
+    initialised = inspect.isclass(thing) and not issubclass(thing, tuple)
+    now = inspect.signature(thing.__init__ if initialised else thing)
+    if initialised:
         now = now.replace(parameters=list(now.parameters.values())[1:])
 
     by_name = {k: k for k in then}

@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote open whole, and what they hold goes on."""
+"""Files that earlier releases wrote open whole, and what they hold goes on."""
 
 import shutil
 from pathlib import Path
@@ -12,6 +12,7 @@ import pytest
 import jaxfpf as fpf
 
 from . import catalogue
+from . import catalogue_784c825 as second
 
 
 @pytest.fixture(params=catalogue.PRECISIONS)
@@ -65,3 +66,32 @@ def test_a_study_resumes(folder, tmp_path):
     np.testing.assert_array_equal(study.rmse[:2], stored["rmse"])
     np.testing.assert_array_equal(study.scores["squared"][:2], stored["score:squared"])
     assert study.ok.all() and len(study.rmse) == n_runs
+
+
+def beside(folder):
+    return folder.parents[1] / "784c825" / folder.name
+
+
+@pytest.mark.parametrize("build", [second.filters, second.models])
+def test_the_second_releases_filters_and_models_open_whole(folder, build):
+    test_filters_and_models_open_whole(beside(folder), build)
+
+
+def test_its_states_open_whole_and_continue(folder):
+    model, filters = second.tracked(), second.trackers()
+    like = {name: filter.init(model, 9.0, key=9) for name, filter in filters.items()}
+    states, answers = (
+        opened(beside(folder) / "states", like),
+        np.load(beside(folder) / "answers.npz"),
+    )
+    name = "ukf" if folder.name == "float64" else "mixture"
+    _, then = filters[name].step(model, states[name], *catalogue.NEXT)
+    error = 1e-9 if name == "ukf" else 3 * np.sqrt(answers[name][1:].max() / catalogue.N)
+    np.testing.assert_allclose([then.mean, *then.cov], answers[name], atol=error)
+
+
+def test_its_study_resumes(folder, tmp_path):
+    copy = shutil.copytree(beside(folder) / "study", tmp_path / "study")
+    stored, study = np.load(copy / "runs-000000000.npz")["rmse"], second.study(copy, 4)
+    np.testing.assert_array_equal(study.rmse[:2], stored)
+    assert study.ok.all() and len(study.rmse) == 4
