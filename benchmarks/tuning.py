@@ -1,6 +1,6 @@
 """What `tune` learns with its defaults on simulated problems, against a grid of bandwidths.
 
-    python -m benchmarks.tuning [lorenz] [cubic] [quadratic] [scales]
+    python -m benchmarks.tuning [lorenz] [cubic] [quadratic] [scales] [default]
 
 Every filter of a case is scored on the same fresh runs, which tuning never sees. A score is the
 root mean square of the runs' losses.
@@ -166,5 +166,33 @@ def scales():
     report(f"Learned per axis from (1, 1), in {seconds} s", show(learned), tuned.filter)
 
 
+def default():
+    """`DecompositionGain()` against a grid's best bandwidth, and with its factor learned."""
+    cases = {
+        "Lorenz": (fpf.problems.lorenz(), 50, 0.001, 5000, 16, (0.2, 20), rmse),
+        "Cubic sensor": (fpf.problems.cubic_sensor(), 50, 0.01, 2000, 32, (1e-4, 1), rmse),
+        "Ship": (fpf.problems.ship(), 100, 0.05, 165, 64, (1e-3, 10), rmse),
+        "Quadratic sensor": (
+            fpf.problems.quadratic_sensor(),
+            100,
+            0.01,
+            500,
+            32,
+            (0.003, 1),
+            magnitude_rmse,
+        ),
+    }
+    rows = []
+    for name, (model, n, dt, length, n_runs, grid, loss) in cases.items():
+        ts, filter = dt * np.arange(1, length + 1), decomposition(n, None)
+        score = scorer(model, ts, loss, n_runs)
+        bandwidth, best = best_of_grid(score, lambda e, n=n: decomposition(n, e), *grid)
+        tuned = timed_tune(filter, model, ts, loss)[0].filter
+        above = (f"{score(each) / best - 1:+.1%}" for each in (filter, tuned))
+        rows.append([name, show(bandwidth), f"{best:.4g}", *above, show(tuned.gain.factor)])
+    header = "Problem", "Best ε", "Its score", "Default above it", "Learned above it", "Factor"
+    table("A bandwidth that follows the ensemble", header, rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, {case.__name__: case for case in (lorenz, cubic, quadratic, scales)})
+    main(__doc__, {case.__name__: case for case in (lorenz, cubic, quadratic, scales, default)})

@@ -19,8 +19,14 @@ from .parameters import Free
 # Adam with a short memory, since gradients shrink by orders of magnitude on the way.
 _ADAM = optax.adam(1.0, b1=0.5, b2=0.7, eps=1e-16)
 
+_SIGN = optax.sign_sgd(1.0)
+# Steps by sign, in a logarithm. A valley is several units wide, and flat within a fraction of one.
+_LONGEST, _SHORTEST, _MOST_STEPS = 2.0, 0.4, 40
+
 # The share of the whole gain in loss that the second half of a finished descent may still add.
 _SETTLED = 0.02
+
+Gradient = dict[str, np.ndarray]
 
 
 class Descent:
@@ -32,6 +38,7 @@ class Descent:
         self.optimizer = _ADAM if optimizer is None else optax.with_extra_args_support(optimizer)
         self.searches = not self.scheduled and _searches(self.optimizer, self.landscape)
         self.damping = Damping()
+        self.state = self.optimizer.init(self.landscape.free(0 * self.landscape.paces))
         self.point = self.before = self.heading = 0 * self.landscape.paces
         """`heading` counts how many of the last steps went one way, signed by that way."""
 
@@ -57,6 +64,10 @@ class Descent:
             raise
 
     def step(self, rates: Point) -> None:
+        self.follow(*self.gradient(), rates)
+
+    def gradient(self) -> tuple[Gradient | None, np.floating, Int[np.ndarray, " runs"]]:
+        """On fresh runs, or None if it is not finite; with their mean loss and their numbers."""
         landscape, history = self.landscape, self.history
         first = len(landscape.held_out) + len(history.losses) * landscape.n_runs
         numbers = np.arange(first, first + landscape.n_runs, dtype=np.int32)
@@ -72,8 +83,16 @@ class Descent:
             slack = 3.0 if landscape.objective.record.rows.y is None else 1.0
             gradients = {name: each[1:] for name, each in found.gradient.items()}
             gradient = robust_mean(gradients, np.isfinite(found.loss[1:]), slack)
+        return gradient, np.mean(found.loss), numbers
 
-        loss = np.mean(found.loss)
+    def follow(
+        self,
+        gradient: Gradient | None,
+        loss: np.floating,
+        numbers: Int[np.ndarray, " runs"],
+        rates: Point,
+    ) -> None:
+        history = self.history
         if gradient is None or not self._move(gradient, loss, numbers, rates):
             history.skipped += 1
             history.bad_gradients += bool(gradient is None and np.isfinite(loss))
@@ -92,7 +111,7 @@ class Descent:
 
     def _move(
         self,
-        gradient: dict[str, np.ndarray],
+        gradient: Gradient,
         loss: np.floating,
         numbers: Int[np.ndarray, " runs"],
         rates: Point,
@@ -120,6 +139,29 @@ class Descent:
             return ()
         counts = self.landscape.named(self.heading)
         return tuple(name for name, count in counts.items() if np.any(np.abs(count) >= half))
+
+
+def by_sign(history: History) -> bool:
+    """Descend by the gradient's sign, and say whether the steps came to be short.
+
+    A coordinate's step halves when its gradient turns, and grows while it keeps its sign, as in
+    Rprop. So it crosses the plateau of a tiny bandwidth as fast as the slope of a huge one.
+    """
+    descent = Descent(history, _SIGN)
+    rates = np.full_like(descent.point, _LONGEST)
+    for _ in range(_MOST_STEPS):
+        gradient, loss, numbers = descent.gradient()
+        if gradient is not None:
+            agrees = -np.sign(history.landscape.flat(gradient)) * np.sign(descent.heading)
+            flat = history.landscape.flat(gradient) == 0
+            rates = np.minimum(rates * np.where((agrees < 0) | flat, 0.5, 1.2), _LONGEST)
+        descent.follow(gradient, loss, numbers, rates)
+        if rates.max() <= _LONGEST / 2:
+            history.check(history.landscape.score(descent.point))
+        if rates.max() < _SHORTEST:
+            return True
+    history.check(history.landscape.score(descent.point))
+    return False
 
 
 def _searches(optimizer: optax.GradientTransformationExtraArgs, landscape: Landscape) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._data.faults import Status, raise_for
 from .._drivers.devices import in_parallel
+from .._model.freezing import primitives
 from .._model.model import Model
 from .gradient import Damping, Sample, plain, sample
 from .objective import Objective, losses
@@ -111,6 +112,10 @@ class Landscape(eqx.Module):
         found = plain(self.objective, self.start, self.parameters, self.free(point))
         loss, gradient, status = jax.device_get(found)
         return _score(np.reshape(loss, 1), point), self.flat(gradient), status
+
+    def has_gradient(self) -> bool:
+        """False if the model has a host callback or a `while_loop`: they stop reverse mode."""
+        return not primitives(self.start[1]) & {"pure_callback", "io_callback", "while"}
 
     def sample(
         self, point: Point, numbers: Int[np.ndarray, " runs"], damping: Damping, probe: int

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.optimize
 
+from .coordinate_search import escape, sweep
 from .history import History
 from .landscape import Point
-from .scouting import escape, scout
 
 _MOST_STEPS = 500
 
@@ -18,7 +18,7 @@ _LEAP = 8.0
 
 def minimise(history: History) -> bool:
     """Whether it ended of its own accord, with nothing to gain from a fresh start or a walk."""
-    scout(history)
+    sweep(history)
     while len(history.losses) < _MOST_STEPS:
         before = history.best
         if not np.isfinite(history.landscape.slope(before.point)[1]).all():

@@ -3,8 +3,8 @@
 import numpy as np
 import optax
 
-from . import quasi_newton, scouting
-from .descent import Descent
+from . import coordinate_search, quasi_newton
+from .descent import Descent, by_sign
 from .history import History
 from .landscape import Score
 
@@ -28,8 +28,8 @@ def try_optimizer(history: History, optimizer: optax.GradientTransformation) -> 
     unsettled = take_steps(history, optimizer, _OWN_OPTIMIZER_STEPS)
     trial = History(history.landscape, lambda loss: None)
     trial.check(history.best)
-    scouting.go_on(trial, history.checks[0])
-    scouting.scout(trial, linear=True)
+    coordinate_search.go_on(trial, history.checks[0])
+    coordinate_search.sweep(trial, linear=True)
     return _moved(trial, history.best) if trial.beats(trial.best, history.best) else unsettled
 
 
@@ -40,29 +40,31 @@ def converge(history: History) -> tuple[str, ...]:
             return tuple(landscape.parameters.constraints)
         if quasi_newton.is_smooth_minimum(history):
             return ()
-    elif list(landscape.paces) == [1]:
-        # Compiling the gradient would take longer than this whole search.
-        scouting.search_line(history)
-        return ()
+    elif np.all(landscape.paces == 1):
+        if not landscape.objective.is_likelihood and landscape.has_gradient():
+            return () if by_sign(history) else tuple(landscape.parameters.constraints)
+        if len(landscape.paces) == 1:
+            coordinate_search.search_line(history)
+            return ()
     return _in_rounds(history)
 
 
 def _in_rounds(history: History) -> tuple[str, ...]:
     """Descend again and again, until a round ends as well as it began and no better."""
     descent, rate = Descent(history, None), 1.0
-    scouting.scout(history)
+    coordinate_search.sweep(history)
     for steps in _ROUNDS:
         before, skipped = history.best, history.skipped
         descent.run(steps, {*range(steps, 0, -6)}, rate)
         last = history.checks[len(history.losses)]
         if history.skipped - skipped == steps:
             break
-        scouting.go_on(history, before)
+        coordinate_search.go_on(history, before)
         if history.beats(history.best, before):
-            scouting.scout(history)
+            coordinate_search.sweep(history)
         elif history.beats(history.best, last):
             rate /= 4
-        elif not scouting.escape(history):
+        elif not coordinate_search.escape(history):
             return ()
     return _moved(history, before) or tuple(history.landscape.parameters.constraints)
 

@@ -45,7 +45,7 @@ def _axes(landscape: Landscape, linear: bool) -> Iterator[tuple[Point, Sequence[
             yield axis, _LOGARITHMIC
 
 
-def scout(history: History, linear: bool = False) -> list[Score]:
+def sweep(history: History, linear: bool = False) -> list[Score]:
     """Walk along each axis from the best point, and step to what is better. Returns all it saw."""
     seen = []
     for axis, distances in _axes(history.landscape, linear):
@@ -63,7 +63,7 @@ def escape(history: History) -> bool:
     first = history.best
     for _ in range(_PATIENCE):
         before = history.best
-        scout(history, linear=True)
+        sweep(history, linear=True)
         if not history.beats(history.best, before):
             break
     return history.beats(history.best, first)
@@ -107,7 +107,7 @@ def go_on(history: History, earlier: Score) -> None:
 def search_line(history: History) -> None:
     """The best value of a lone coordinate: bracketed by a walk, then found by Brent's method."""
     landscape = history.landscape
-    seen = [history.best, *scout(history)]
+    seen = [history.best, *sweep(history)]
     (centre,), places = history.best.point, [score.point[0] for score in seen]
     low = max((place for place in places if place < centre), default=centre)
     high = min((place for place in places if place > centre), default=centre)
