@@ -58,6 +58,20 @@ def _with_memory(function, *args):
     return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+def on_each_core(function, items):
+    """map(function, items), in one process pinned to each core. For Linux."""
+    context, allowed = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
+    cores = context.Queue()
+    for core in allowed:
+        cores.put(core)
+    with ProcessPoolExecutor(len(allowed), context, _pin, (cores,)) as pool:
+        yield from pool.map(function, items)
+
+
+def _pin(cores):
+    os.sched_setaffinity(0, [cores.get()])
+
+
 def seconds(call, repeats=3):
     """The first call's time, and the best of the later ones."""
     times = []

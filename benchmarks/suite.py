@@ -10,11 +10,8 @@ the small bootstrap filter the best of four regularisations, by their medians on
 """
 
 import argparse
-import multiprocessing
-import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -28,7 +25,7 @@ from jaxfpf import problems
 from jaxfpf._numerics.angles import difference
 
 from . import families, literature
-from .common import mean_of, particle_mean, row, table
+from .common import mean_of, on_each_core, particle_mean, row, table
 
 
 class Case(NamedTuple):
@@ -147,10 +144,6 @@ def cells(found, best):
     )
 
 
-def pin(cores):
-    os.sched_setaffinity(0, [cores.get()])
-
-
 def main():
     names = list(contenders(CASES["growth"], 2))
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -171,14 +164,9 @@ def main():
         "µs a row",
     )
     table(f"{options.particles} particles, seed {options.seed}", header)
-    context, allowed = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
-    cores = context.Queue()
-    for core in allowed:
-        cores.put(core)
-    with ProcessPoolExecutor(len(allowed), context, pin, (cores,)) as pool:
-        for found in pool.map(partial(lines, options=options), options.problems):
-            for line in found:
-                row(*line)
+    for found in on_each_core(partial(lines, options=options), options.problems):
+        for line in found:
+            row(*line)
 
 
 if __name__ == "__main__":

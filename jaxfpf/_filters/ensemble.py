@@ -15,6 +15,7 @@ from .._numerics.linalg import matmul
 from .._numerics.moments import centre, whiten
 from .._numerics.random import Purpose, Stream
 from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
+from .._rows.forecasting import ensemble_forecast
 from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .base import AbstractFilter
@@ -52,9 +53,7 @@ class AbstractEnsembleFilter(AbstractFilter):
         return Ensemble(prior.ensemble(key, self.n_particles))
 
     def predict(self, belief: Belief, row: Row) -> Forecast:
-        crossed = row.cross(particles_of(belief), balanced=True)
-        ahead = Ensemble(angles.gather(crossed.particles, row.model.angles))
-        return Forecast(ahead, crossed.substeps, belief, crossed.history)
+        return ensemble_forecast(belief, row)
 
     def update(self, forecast: Forecast, row: Row) -> Update:
         observed, particles = ~jnp.isnan(row.y).all(), particles_of(forecast.belief)

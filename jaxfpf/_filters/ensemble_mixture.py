@@ -7,13 +7,15 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._arguments import arguments
+from .._gains.chord import ChordGain
 from .._model.model import Model
 from .._rows.beliefs import Belief, Forecast, Update
 from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .._types import Numbers
-from .._updates import mixing
 from .._updates.looking_back import choice
+from .._updates.mixture import MixtureUpdate
+from .._updates.selection import unused
 from .ensemble import AbstractEnsembleFilter
 
 
@@ -39,12 +41,14 @@ class EnsembleMixtureFilter(AbstractEnsembleFilter):
         self.look_back = choice(look_back)
 
     def _unused(self, model: Model) -> Iterator[str]:
-        return mixing.unused(model, self.look_back, None)
+        return unused(model, self.look_back, ChordGain())
 
     def predict(self, belief: Belief, row: Row) -> Forecast:
-        return mixing.predict(belief, row)
+        return self._update.predict(belief, row)
 
     def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        return mixing.Mixing(False, self.look_back, self.inflation).update(
-            forecast, innovation, row
-        )
+        return self._update(forecast, innovation, row)
+
+    @property
+    def _update(self) -> MixtureUpdate:
+        return MixtureUpdate(self.look_back, self.inflation, resample=True)

@@ -18,8 +18,6 @@ from .innovation import Innovation
 from .pseudo_reading import PseudoReading
 from .row import Row
 
-# A sensor's roughness is measured over this share of the ensemble's spread.
-_PROBE = 0.1
 _DRAWS = 64
 
 
@@ -30,8 +28,6 @@ class Terms(NamedTuple):
     remainder: Float[Array, "m N"] | None = None
     exact: Float[Array, "m N"] | None = None
     """In place of both, where there is no Gaussian part."""
-    roughness: Float[Array, " m"] | None = None
-    """The variance that no line explains in a residual under a kernel, over the kernel's ε."""
 
     def tapered(self, taper: Float[Array, " m"] | None) -> "Terms":
         """With each sensor's likelihood raised to the power of its taper."""
@@ -94,18 +90,12 @@ class Likelihood(NamedTuple):
         bias = self.gaussian.scores * jnp.sqrt(1 + spread(scatter) ** 2)
         return scatter - bias[:, None]
 
-    def terms(self, particles: Float[Array, "d N"], curved: bool) -> Terms:
+    def terms(self, particles: Float[Array, "d N"]) -> Terms:
         if self.only_weights:
             exact = self.row.log_terms(particles)
             return Terms(jnp.zeros_like(exact), exact=exact)
-        residuals, roughness = self.residuals(particles), None
-        if curved:
-            # The next particle's deviation is a direction with the ensemble's covariance.
-            nearby = particles + _PROBE * jnp.roll(centre(particles)[1], 1, 1)
-            slopes = (self.residuals(nearby) - residuals) / _PROBE
-            roughness = spread(slopes - jnp.roll(centre(residuals)[1], 1, 1)) ** 2
         remainder = None if self.pseudo is None else self.pseudo.remainder_at(particles)
-        return Terms(residuals, remainder, roughness=roughness)
+        return Terms(self.residuals(particles), remainder)
 
     def gaussian_log_density(self) -> Float[Array, ""]:
         """Of the reading, if the forecast is Gaussian."""

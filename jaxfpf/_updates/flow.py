@@ -1,25 +1,67 @@
 """Moving particles along a flow in pseudo-time, which carries out Bayes' rule."""
 
+from typing import NamedTuple, final
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import limits
 from .._gains.base import AbstractGain
 from .._numerics import angles
 from .._numerics.linalg import matmul, norm, safe_inverse, solve_on_span
 from .._numerics.moments import centre, spread, whiten
+from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
+from .._rows.innovation import Innovation
 from .._rows.observation import Observation
 from .._rows.row import Row
 from .._xla.loops import while_loop
-from .looking_back import Causes
+from . import looking_back
+from .base import AbstractSampledUpdate
 from .steering import STIFF, cap, stiffness
 
-_STAGES = 2
+
+@final
+class FlowUpdate(AbstractSampledUpdate):
+    """Bayes' rule by the flow that any gain defines."""
+
+    gain: AbstractGain
+    look_back: bool
+    inflation: Float[Array, ""]
+
+    def __call__(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
+        observation, particles = innovation.observation, particles_of(forecast.belief)
+        if self.look_back:
+            before = looking_back.augmented(forecast, row, self.inflation)[0]
+            particles, *counts = _flow_looking_back(self.gain, observation, particles, before, row)
+        else:
+            particles, *counts = _flow(self.gain, observation, particles, observation.present.any())
+        return Update(Ensemble(particles), innovation.mixture_log_density(), innovation, *counts)
+
+    def take_increment(
+        self, needed: Bool[Array, ""], forecast: Forecast, innovation: Innovation, row: Row
+    ) -> Update:
+        observation = innovation.observation
+        if forecast.history is not None:
+            observation = observation._replace(y=observation.y - centre(forecast.history)[0])
+        particles, *counts = _flow(self.gain, observation, particles_of(forecast.belief), needed)
+        return Update(Ensemble(particles), innovation.gaussian_log_density(), innovation, *counts)
 
 
-def flow(
+class _Heun(NamedTuple):
+    """Between two evaluations of the velocity, of which a step has two."""
+
+    remaining: Float[Array, ""]
+    evaluations: Int[Array, ""]
+    start: Float[Array, "d N"]
+    x: Float[Array, "d N"]
+    trial: Float[Array, "d N"]
+    length: Float[Array, ""]
+    capped: Int[Array, ""]
+
+
+def _flow(
     gain: AbstractGain,
     observation: Observation,
     particles: Float[Array, "d N"],
@@ -32,7 +74,7 @@ def flow(
     """
 
     # One stage an iteration, so that the gain is compiled once.
-    def stage(carry: PyTree) -> PyTree:
+    def stage(carry: _Heun) -> tuple[_Heun, bool]:
         remaining, stages, start, x, trial, length, capped = carry
         first = stages % 2 == 0
         velocity = gain.flow(observation, x)
@@ -43,49 +85,45 @@ def flow(
         x = start + (common[:, None] + own)
         remaining = jnp.where(first, remaining, remaining - length)
         capped += jnp.sum(over & ~first, dtype=jnp.int32)
-        return (
-            remaining,
-            stages + 1,
-            jnp.where(first, start, x),
-            x,
-            velocity,
-            length,
-            capped,
-        ), True
+        start = jnp.where(first, start, x)
+        return _Heun(remaining, stages + 1, start, x, velocity, length, capped), True
 
     whole, zero = active.astype(particles.dtype), jnp.int32(0)
     _, stages, particles, *_, capped = while_loop(
-        lambda carry: (carry[0] > 0) & (carry[1] < 2 * limits.PSEUDO_STEPS),
+        lambda carry: (carry.remaining > 0) & (carry.evaluations < 2 * limits.PSEUDO_STEPS),
         stage,
-        (whole, zero, particles, particles, particles, whole, zero),
+        _Heun(whole, zero, particles, particles, particles, whole, zero),
     )
     return jnp.where(stages < 2 * limits.PSEUDO_STEPS, particles, jnp.nan), capped, stages // 2
 
 
-def flow_looking_back(
+def _flow_looking_back(
     gain: AbstractGain,
     observation: Observation,
     forecast: Float[Array, "d N"],
-    causes: Causes,
+    before: Float[Array, "c d N"],
     row: Row,
 ) -> tuple[Float[Array, "d N"], Array, Array]:
-    """`flow` in stages. Each one's moves are regressed onto the causes, which are forecast anew."""
+    """In stages. Each one's moves are regressed onto the start and noise, and forecast anew."""
     (d, n), observed = forecast.shape, observation.present.any()
-    diluted = observation._replace(root=observation.root * _STAGES**0.5)
+    diluted = observation._replace(root=observation.root * looking_back.STAGES**0.5)
 
-    def stage(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], PyTree]:
+    def stage(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], list[Array]]:
         parts, ahead = carry
-        moved, *counts = flow(gain, diluted, ahead, observed)
+        moved, *counts = _flow(gain, diluted, ahead, observed)
         root, z = whiten(centre(ahead)[1])
         move = solve_on_span(root, moved - ahead)
         slopes = matmul(centre(parts.reshape(2 * d, n))[1], z.T) / n
         parts += matmul(slopes, move).reshape(parts.shape)
-        # A localised gain also moves them out of the ensemble's span, which no cause explains.
+        # A localised gain also moves them out of the ensemble's span, which only noise explains.
         parts = parts.at[1].add(moved - ahead - matmul(root, move))
-        return (parts, angles.gather(causes.ahead(parts, row), row.model.angles)), counts
+        return (
+            parts,
+            angles.gather(looking_back.forecast_again(parts, row), row.model.angles),
+        ), counts
 
-    both = jnp.pad(causes.parts, [(0, 2 - len(causes.parts)), (0, 0), (0, 0)])
-    (_, found), (capped, steps) = lax.scan(stage, (both, forecast), length=_STAGES)
+    both = jnp.pad(before, [(0, 2 - len(before)), (0, 0), (0, 0)])
+    (_, found), (capped, steps) = lax.scan(stage, (both, forecast), length=looking_back.STAGES)
     return jnp.where(observed, found, forecast), jnp.sum(capped), jnp.sum(steps)
 
 

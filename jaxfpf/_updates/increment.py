@@ -1,6 +1,7 @@
 """Moving particles by one step of feedback from a continuous sensor's increment."""
 
 from collections.abc import Callable
+from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,44 @@ from jaxtyping import Array, Bool, Float
 from .._gains.base import AbstractGain, Field
 from .._numerics.linalg import matmul, safe_inverse
 from .._numerics.moments import centre, spread
+from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
 from .._rows.innovation import Innovation
+from .._rows.row import Row
 from .._xla.fusion import hold, total
 from .._xla.loops import when
+from .._xla.skipping import only_if
+from .base import AbstractSampledUpdate, AbstractUpdate
+from .kalman import square_root_update
 from .steering import STIFF, cap, stiffness
 
+# The variance of h along a gap that may be ignored, as a share of the increment's noise.
+_SMOOTH = 0.05
 
-def feed_back(
+
+@final
+class FeedbackUpdate(AbstractUpdate):
+    """One step of feedback. An increment too informative for that is left to `sampled`."""
+
+    gain: AbstractGain
+    sampled: AbstractSampledUpdate
+
+    def __call__(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
+        particles = given = particles_of(forecast.belief)
+        pending = innovation.observation.present.any()
+        if forecast.history is not None:
+            # Over a long gap the increment depends on the whole path. No function of the last
+            # state can stand for it, so the particles are regressed on their own integrals.
+            scatter = innovation.observation.whiten(centre(forecast.history)[1])
+            rough = jnp.max(jnp.mean(scatter**2, 1)) > _SMOOTH
+            particles = only_if(rough, lambda: square_root_update(given, innovation), given)
+            pending &= ~rough
+        particles, capped, stiff = _feed_back(self.gain, innovation, particles, pending)
+        forecast = forecast._replace(belief=Ensemble(particles))
+        found = self.sampled.take_increment(stiff, forecast, innovation, row)
+        return found._replace(capped=found.capped + capped)
+
+
+def _feed_back(
     gain: AbstractGain,
     innovation: Innovation,
     particles: Float[Array, "d N"],

@@ -8,43 +8,46 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import matmul
 from .._numerics.moments import silverman
 from .._xla.fusion import hold
-from .joint import Joint
+from .regression import Regression
+from .rules import SINKHORN_ITERATIONS, TRANSPORT_GROUP, Constant, Rules
 
-_GROUP = 512
-_ITERATIONS = 7
-_BLUR = 1.0
-_WHITENED = 0.15
+
+def places(fit: Regression, residuals: Constant | None, rules: Rules) -> Float[Array, "k N"]:
+    """Coordinates in which to judge which particles are near each other.
+
+    Whitening alone would let the thinnest direction of a curved sheet decide. With a weight on the
+    `residuals`, particles that a curved sensor tells apart are not near, however close they lie.
+    """
+    parts = [fit.z * rules.whitening**0.5, fit.standardised * (1 - rules.whitening) ** 0.5]
+    if residuals is not None:
+        left = fit.scatter - matmul(fit.slopes, fit.z)
+        parts.append(residuals * lax.rsqrt(1 + jnp.sum(fit.rest**2)) * left)
+    return jnp.concatenate(parts) * lax.rsqrt(jnp.maximum(fit.rank, 1))
 
 
 def transport(
-    values: Float[Array, "e N"], weights: Float[Array, " N"], joint: Joint
+    values: Float[Array, "e N"],
+    weights: Float[Array, " N"],
+    points: Float[Array, "k N"],
+    rank: Float[Array, ""],
+    rules: Rules,
 ) -> Float[Array, "e N"]:
     """Each particle's values, moved by the entropic transport from equal weights to `weights`.
 
-    Beyond `_GROUP` particles, interleaved groups are transported apart, at a cost linear in N.
+    Many particles are transported in interleaved groups, at a cost linear in N.
     """
-    n = len(weights)
-    groups = -(-n // _GROUP)
+    n, rank = len(weights), jnp.maximum(rank, 1)
+    groups = -(-n // TRANSPORT_GROUP)
     size = -(-n // groups)
-    rank = jnp.maximum(joint.rank, 1)
-    blur = _BLUR * silverman(rank, size) * jnp.maximum(rank, 3) / 3
-    # Whitening alone would let the thinnest direction of a curved sheet decide who is near.
-    points = jnp.concatenate(
-        [joint.z * _WHITENED**0.5, joint.standardised * (1 - _WHITENED) ** 0.5]
-    ) * lax.rsqrt(rank)
-    if joint.trust is not None:
-        # Particles that a curved sensor tells apart are not near, however close they lie.
-        left = joint.scatter - matmul(joint.slopes, joint.z)
-        scale = joint.trust * lax.rsqrt(rank * (1 + jnp.sum(joint.rest**2)))
-        points = jnp.concatenate([points, scale * left])
+    blur = silverman(rank, size) / jnp.minimum(rank, 3)
     if groups == 1:
-        return _displace(values, weights, points, blur / rank)
+        return _displace(values, weights, points, blur, rules)
 
     def cut(array: Array) -> Array:
         padded = jnp.concatenate([array, array[..., : groups * size - n]], -1)
         return jnp.moveaxis(padded.reshape(*array.shape[:-1], size, groups), -1, 0)
 
-    one = jax.checkpoint(lambda group: _displace(group[0], group[1], group[2], blur / rank))
+    one = jax.checkpoint(lambda group: _displace(group[0], group[1], group[2], blur, rules))
     moved = lax.map(one, (cut(values), cut(weights), cut(points)))
     return jnp.moveaxis(moved, 0, -1).reshape(len(values), -1)[:, :n]
 
@@ -54,6 +57,7 @@ def _displace(
     weights: Float[Array, " n"],
     points: Float[Array, "k n"],
     blur: Float[Array, ""],
+    rules: Rules,
 ) -> Float[Array, "e n"]:
     """values + (their barycentres under Sinkhorn's plan − those under the plan for equal weights).
 
@@ -64,7 +68,7 @@ def _displace(
     lengths = squares[:, None] + squares[None]
     distances = lengths - 2 * matmul(points.T, points)
     # The kernel widens towards the tails, where neighbours are far apart.
-    kernel = hold(_falloff(distances / (blur * (1 + lengths / 2))))
+    kernel = hold(_falloff(distances / (blur * (1 + lengths * rules.tail_blur))))
     ones = jnp.ones_like(weights)
     rest = 1 / matmul(kernel, ones)
     # The row sums that the plan has for equal weights stand for the ensemble's own measure.
@@ -76,7 +80,7 @@ def _displace(
         # Over-relaxed by the power 1.5, which about triples the speed; bounded, or it can diverge.
         return (other, exact * jnp.sqrt(jnp.clip(exact / own, 0.1, 10))), None
 
-    targets = jnp.tile(jnp.stack([wanted, ones]), (_ITERATIONS, 1))
+    targets = jnp.tile(jnp.stack([wanted, ones]), (SINKHORN_ITERATIONS, 1))
     columns = lax.scan(scale, (ones, rest), targets)[0][1]
     rows = wanted / matmul(kernel, columns)
     sums = matmul(jnp.concatenate([values * rows[None], values, rows[None]]), kernel)

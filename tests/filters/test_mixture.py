@@ -8,9 +8,9 @@ from statsmodels.datasets import nile
 
 import jaxfpf as fpf
 from jaxfpf._model.freezing import frozen
-from jaxfpf._updates import signal
-from jaxfpf._updates.joint import regress
-from jaxfpf._updates.looking_back import stays_gaussian
+from jaxfpf._model.linearity import stays_gaussian
+from jaxfpf._updates.inflation import adaptive_factor
+from jaxfpf._updates.rules import Rules
 from jaxfpf._updates.transport import transport
 
 FPF = fpf.FeedbackParticleFilter
@@ -77,7 +77,9 @@ def test_looking_back_finds_the_posterior_of_a_bent_forecast(filter):
 def test_inflation_answers_only_a_surprise_and_vanishes_as_n_grows():
     def factor(n, miss):
         x = np.random.default_rng(0).normal(size=(1, n))
-        return jax.jit(signal.inflation)(3 * (x - x.mean()) / x.std() + miss * 10**0.5)
+        return jax.jit(lambda r: adaptive_factor(r, False, Rules()))(
+            3 * (x - x.mean()) / x.std() + miss * 10**0.5
+        )
 
     assert factor(30, 1.5) == 1 and factor(30, 6) > 2
     assert 1 < factor(100_000, 6) < 1.01
@@ -85,7 +87,7 @@ def test_inflation_answers_only_a_surprise_and_vanishes_as_n_grows():
 
 def test_transport_leaves_equal_weights_alone_and_follows_uneven_ones():
     x = np.random.default_rng(0).normal(size=(2, 400))
-    move = jax.jit(lambda x, weights: transport(x, weights, regress(x, x[:0])))
+    move = jax.jit(lambda x, weights: transport(x, weights, x / 2**0.5, jnp.asarray(2.0), Rules()))
     np.testing.assert_allclose(move(x, np.full(400, 1 / 400)), x, atol=1e-3)
     weights = jax.nn.softmax(0.5 * x[0])
     np.testing.assert_allclose(move(x, weights).mean(1), x @ weights, atol=2 / 400**0.5)

@@ -1,0 +1,151 @@
+"""The default update with one rule switched off at a time, over the suite's sampled problems.
+
+    python -m benchmarks.ablation [--problems growth terrain] [--rules hedge] [--seed 11]
+
+The effect is the change in the mean score, on the same runs. It is listed if
+it exceeds 2.5 standard errors and 0.3%, or if more runs fail. `square` is a sharp reading of x²,
+scored on the particles' |x|, and `echoes` a reading that lies to either side of the state. That and
+`linear` are scored against a large bootstrap filter.
+"""
+
+import argparse
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfpf as fpf
+from jaxfpf._filters.ensemble import AbstractEnsembleFilter
+from jaxfpf._numerics.angles import difference
+from jaxfpf._updates.mixture import MixtureUpdate
+from jaxfpf._updates.rules import Rules
+
+from . import suite
+from .common import on_each_core, row, table
+
+OFF = {
+    "effective_share": 1e-30,
+    "least_bandwidth": 1e-4,
+    "least_local_bandwidth": Rules().least_bandwidth,
+    "crowding": 0,
+    "hedge": 1e-9,
+    "curvature_evidence": 0,
+    "linear_margin": 0,
+    "stage_error": 1e30,
+    "error_inflation": 0,
+    "renewal": 1e6,
+    "remainder": 0,
+    "whitening": 1,
+    "tail_blur": 0,
+    "residual_distance": 0,
+    "fresh_noise": 0,
+    "sampling_error": 0,
+    "moment_match": 0,
+    "patience": 1e30,
+    "linear_patience": Rules().patience,
+    "bend": 1e30,
+    "decorrelation": 0,
+}
+
+
+def square():
+    sensor = fpf.DiscreteSensor(lambda t, x, u: x * x, 0.01)
+    return fpf.Model(fpf.Gaussian(0, 4), fpf.Transition(0.98, 0.05), sensor)
+
+
+def walk(sensor):
+    return fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(0.95, 0.1), sensor)
+
+
+def echoes(t, x, u):
+    normal = fpf.distributions.Normal
+    return fpf.distributions.Mixture([0.5, 0.5], [normal(x - 1, 0.2), normal(x + 1, 0.2)])
+
+
+NEAR = fpf.Localized.from_coordinates(fpf.ChordGain(), range(80), range(0, 80, 2), 18, 80)
+SAMPLED = {name: case for name, case in suite.CASES.items() if not case.model().continuous}
+# The case, the particles, the locality, and whether it is scored against a large filter's mean.
+CASES = {name: (case, 100, None, False) for name, case in SAMPLED.items()} | {
+    "lorenz63, N = 20": (SAMPLED["lorenz63"], 20, None, False),
+    "lorenz96_sparse": (SAMPLED["lorenz96_sparse"]._replace(rows=100, runs=4), 100, None, False),
+    "lorenz96_laplace": (SAMPLED["lorenz96_laplace"]._replace(rows=100, runs=3), 40, NEAR, False),
+    "square": (suite.Case(square, 1, 30, 0, 64, unsigned=True), 100, None, False),
+    "linear": (suite.Case(partial(walk, fpf.DiscreteSensor(1, 1)), 1, 100, 0, 32), 100, None, True),
+    "echoes": (
+        suite.Case(partial(walk, fpf.DistributionSensor(echoes)), 1, 100, 0, 32),
+        100,
+        None,
+        True,
+    ),
+}
+
+
+class Ablated(AbstractEnsembleFilter):
+    """The default FPF on a sampled sensor. Its rules are arrays, so that it compiles once."""
+
+    n_particles: int = eqx.field(static=True)
+    inflation: jax.Array
+    update_with: MixtureUpdate
+    rotate = False
+
+    def predict(self, belief, row):
+        return self.update_with.predict(belief, row)
+
+    def _correct(self, forecast, innovation, row):
+        return self.update_with(forecast, innovation, row)
+
+
+def effects(name, options):
+    case, n, locality, against_large = CASES[name]
+    model, ts = case.model(), case.period * np.arange(1, case.rows + 1)
+    keys = jax.random.split(jax.random.key(options.seed), case.runs)
+    truths = jax.jit(jax.vmap(lambda key: fpf.simulate(model, ts, key=key, t0=0.0)))(keys)
+    run = partial(fpf.run, model=model, ts=ts, t0=0.0, throw=False)
+    records = list(zip(np.asarray(truths.xs), np.asarray(truths.ys), keys, strict=True))
+    if against_large:
+        large = fpf.BootstrapParticleFilter(50_000)
+        records = [(run(large, ys=ys, key=key).mean, ys, key) for _, ys, key in records]
+
+    @eqx.filter_jit
+    def score(filter, xs, ys, key):
+        found = run(filter, ys=ys, key=key, keep_particles=case.unsigned)
+        squares = difference(found.mean, xs, model.angles) ** 2
+        if case.unsigned:
+            squares = jnp.mean((jnp.abs(found.particles) - jnp.abs(xs)[:, None]) ** 2, 1)
+        return jnp.mean(jnp.sqrt(jnp.mean(squares[case.skip :, case.scored], 1)))
+
+    def scores(**changes):
+        rules, one = Rules(*map(jnp.float32, Rules(**changes))), jnp.ones(())
+        filter = Ablated(n, one, MixtureUpdate(None, one, locality=locality, rules=rules))
+        return np.array([score(filter, *record) for record in records])
+
+    usual, found = scores(), {}
+    for rule in options.rules:
+        off = scores(**{rule: OFF[rule]})
+        change = (off - usual)[np.isfinite(off - usual)] / np.nanmean(usual)
+        mean, error = change.mean(), change.std(ddof=1) / len(change) ** 0.5
+        if (failed := np.isnan(off).sum() - np.isnan(usual).sum()) > 1:
+            found[rule] = f"{name}: {failed} more fail"
+        elif abs(mean) > max(2.5 * error, 0.003):
+            found[rule] = f"{name} {100 * mean:+.1f} ± {100 * error:.1f}%"
+    print(f"{name}: {np.nanmean(usual):.4f}", flush=True)
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--problems", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--rules", nargs="*", choices=list(OFF), default=list(OFF))
+    parser.add_argument("--seed", type=int, default=11)
+    options = parser.parse_args()
+    print("Mean scores with every rule:")
+    found = list(on_each_core(partial(effects, options=options), options.problems))
+    table(f"Without each rule, seed {options.seed}", ["Rule", "Change in the error"])
+    for rule in options.rules:
+        row(rule, "; ".join(each[rule] for each in found if rule in each) or "none")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""What is linear in a traced model as it is written, so that work need not be compiled for it."""
+
+from .._hermite.polynomial import Polynomial
+from .._tracing.traced import Traced
+from .dynamics import Transition
+from .functions import Linear
+from .model import Model, general_sensor, sensor_of
+from .prior import Gaussian
+from .sde import SDE
+from .traced_sensor import TracedSensor
+
+
+def has_linear_dynamics(model: Model) -> bool:
+    if isinstance(model.dynamics, SDE):
+        return _is_affine(model.dynamics.drift)
+    return isinstance(model.dynamics, Transition) and _is_affine(model.dynamics.step)
+
+
+def has_linear_sensor(model: Model) -> bool:
+    """In its mean, or in its predictor if it is not Gaussian."""
+    sensor = sensor_of(model)
+    return sensor.linear if isinstance(sensor, TracedSensor) else _is_affine(sensor.h)
+
+
+def stays_gaussian(model: Model) -> bool:
+    """Whether the whole model is linear and Gaussian, so that every posterior is too."""
+    diffusion = getattr(model.dynamics, "diffusion", None)
+    additive = not diffusion.reads(1) if isinstance(diffusion, Traced) else not callable(diffusion)
+    wraps = model.angles or getattr(model.sensor, "angles", ())
+    plain = isinstance(model.prior, Gaussian) and model.constrain is None and not wraps
+    plain &= general_sensor(model) is None
+    return plain and additive and has_linear_dynamics(model) and has_linear_sensor(model)
+
+
+def _is_affine(f: object) -> bool:
+    if isinstance(f, Polynomial):
+        return f.table.degree <= 1
+    return isinstance(f, Linear) or (isinstance(f, Traced) and f.is_affine())

@@ -1,0 +1,88 @@
+"""The residuals regressed on the ensemble, and how much they tell of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from .._numerics.factoring import factorise, shorten, whitened
+from .._numerics.linalg import matmul, safe_inverse, solve_lower
+from .._numerics.moments import centre, spread
+from .._xla.fusion import hold
+
+
+class Regression(NamedTuple):
+    """x − x̄ = root · z, and residuals = bias + scatter, with scatter = slopes · z + rest · q.
+
+    z and q are uncorrelated and have unit covariance, but for rows of zeros where the ensemble has
+    no extent. The residuals are h(x) − y, whitened by the noise.
+    """
+
+    deviations: Float[Array, "d N"]
+    root: Float[Array, "d e"]
+    z: Float[Array, "e N"]
+    alive: Float[Array, " e"]  # 1 for each row of z that is not zero
+    bias: Float[Array, " m"]
+    scatter: Float[Array, "m N"]
+    slopes: Float[Array, "m e"]
+    rest: Float[Array, "m m"]
+
+    @property
+    def rank(self) -> Float[Array, ""]:
+        return jnp.sum(self.alive)
+
+    @property
+    def standardised(self) -> Float[Array, "e N"]:
+        """The deviations over their own spread, or z if there are more of them."""
+        if len(self.deviations) > len(self.z):
+            return self.z
+        return self.deviations * safe_inverse(spread(self.deviations))[:, None]
+
+
+def regress(x: Float[Array, "d N"], residuals: Float[Array, "m N"]) -> Regression:
+    """One pass of Gram–Schmidt whitens the state and regresses the residuals on it."""
+    (d, n), residuals = x.shape, shorten(residuals)
+    mean, both = centre(jnp.concatenate([x, residuals]))
+    deviations, bias, scatter = both[:d], mean[d:], both[d:]
+    if d >= 2 * n:
+        # N points span N − 1 directions at most, and any basis of those whitens them.
+        z = jnp.asarray(scipy.linalg.helmert(n) * n**0.5, x.dtype)
+        root, slopes = jnp.split(matmul(both, z.T) / n, [d])
+        rest = jnp.zeros((len(bias), len(bias)), x.dtype)
+        return Regression(deviations, root, z, jnp.ones_like(z[:, 0]), bias, scatter, slopes, rest)
+    factor, basis = whitened(both)
+    root, alive = factor[:d, :d], (jnp.diagonal(factor)[:d] > 0).astype(x.dtype)
+    return Regression(
+        deviations, root, basis[:d], alive, bias, scatter, factor[d:, :d], factor[d:, d:]
+    )
+
+
+class Signal(NamedTuple):
+    """Sums over the eigenvalues v of the residuals' covariance, with g = v/(1 + v).
+
+    They come from one triangular factor: an eigendecomposition has no derivative where
+    eigenvalues repeat, as they do whenever sensors are alike or missing.
+    """
+
+    gains: Float[Array, ""]  # Σ g
+    squares: Float[Array, ""]  # Σ g²
+    shift: Float[Array, ""]  # Σ g b²/(1 + v): the Kalman step's squared length, in prior sd
+
+    @staticmethod
+    def of(bias: Float[Array, " m"], factor: Float[Array, "m k"]) -> "Signal":
+        """For residuals of mean `bias` and covariance factor · factorᵀ."""
+        m, k = factor.shape
+        root, basis = factorise(jnp.concatenate([factor, jnp.eye(m, dtype=factor.dtype)], 1), 0.0)
+        gain = matmul(basis[:, :k], basis[:, :k].T)
+        score = solve_lower(root, bias)
+        terms = jnp.stack(
+            [gain * np.eye(m, dtype=gain.dtype), gain**2, gain * jnp.outer(score, score)]
+        )
+        return Signal(*hold(jnp.sum(terms, (1, 2))))
+
+    @property
+    def typical(self) -> Float[Array, ""]:
+        """The g of the directions that matter."""
+        return jnp.minimum(self.squares * safe_inverse(self.gains), 1)

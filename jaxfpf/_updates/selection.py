@@ -1,0 +1,73 @@
+"""Which update carries out Bayes' rule for a gain, and which settings cannot apply to a model."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._gains.base import AbstractGain
+from .._gains.blockwise import Blockwise
+from .._gains.chord import ChordGain
+from .._gains.constant import ConstantGain
+from .._gains.localized import Localized
+from .._model.model import Model, blank, general_sensor
+from .._model.traced_sensor import TracedSensor
+from .._rows.row import Row
+from .base import AbstractSampledUpdate
+from .flow import FlowUpdate
+from .locality import Locality
+from .mixture import MixtureUpdate
+
+
+def sampled_update(
+    gain: AbstractGain, look_back: bool | None, inflation: Float[Array, ""], row: Row
+) -> AbstractSampledUpdate:
+    """The gain's flow, unless the mixture update is where it would lead, or there is no `h`."""
+    model, (inner, locality) = row.model, _split(gain)
+    flow = FlowUpdate(gain.for_steering(), bool(look_back), inflation)
+    density = isinstance(model.sensor, TracedSensor)
+    if _is_joint(model):
+        locality = None
+    # Correlated noise cannot be shared out between parts; the flow needs only the gain.
+    if locality is not None and not density and row.observation(blank(model)[:, None]).correlated:
+        return flow
+    if isinstance(inner, ChordGain):
+        return MixtureUpdate(
+            look_back, inflation, least=inner.bandwidth, hedge=inner.hedge, locality=locality
+        )
+    if _takes_kalman_step(inner, model) and (density or (look_back and not model.continuous)):
+        whole = jnp.ones((), model.dtype)
+        return MixtureUpdate(
+            look_back, inflation, least=whole, hedge=False, adaptive=False, locality=locality
+        )
+    return MixtureUpdate(look_back, inflation, locality=locality) if density else flow
+
+
+def unused(model: Model, look_back: bool | None, gain: AbstractGain) -> Iterator[str]:
+    inner, locality = _split(gain)
+    if look_back and model.continuous:
+        yield "`look_back` has no effect with a ContinuousSensor. It serves sampled readings."
+    if locality is not None and _is_joint(model):
+        yield (
+            f"{type(locality).__name__} has no effect, because the sensor's `log_prob` is joint. "
+            "It needs one term for each component of the reading."
+        )
+    fits = isinstance(inner, ChordGain) or _takes_kalman_step(inner, model)
+    if isinstance(model.sensor, TracedSensor) and not fits:
+        yield (
+            f"{type(inner).__name__} needs a DiscreteSensor or a ContinuousSensor. This sensor is "
+            "taken in by the default gain's update instead."
+        )
+
+
+def _split(gain: AbstractGain) -> tuple[AbstractGain, Locality]:
+    return (gain.gain, gain) if isinstance(gain, Blockwise | Localized) else (gain, None)
+
+
+def _is_joint(model: Model) -> bool:
+    return isinstance(model.sensor, TracedSensor) and model.sensor.joint
+
+
+def _takes_kalman_step(gain: AbstractGain, model: Model) -> bool:
+    sensor = general_sensor(model)
+    return isinstance(gain, ConstantGain) and (sensor is None or sensor.split is not None)
