@@ -27,6 +27,7 @@ from .common import on_each_core, row, table
 
 OFF = {
     "effective_share": 1e-30,
+    "persistent_share": Rules().effective_share,
     "least_bandwidth": 1e-4,
     "least_local_bandwidth": Rules().least_bandwidth,
     "crowding": 0,

@@ -152,16 +152,14 @@ def by_sign(history: History) -> bool:
     for _ in range(_MOST_STEPS):
         gradient, loss, numbers = descent.gradient()
         if gradient is not None:
-            agrees = -np.sign(history.landscape.flat(gradient)) * np.sign(descent.heading)
-            flat = history.landscape.flat(gradient) == 0
-            rates = np.minimum(rates * np.where((agrees < 0) | flat, 0.5, 1.2), _LONGEST)
+            downhill = -np.sign(history.landscape.flat(gradient))
+            turned = (downhill * descent.heading < 0) | (downhill == 0)
+            rates = np.minimum(rates * np.where(turned, 0.5, 1.2), _LONGEST)
         descent.follow(gradient, loss, numbers, rates)
-        if rates.max() <= _LONGEST / 2:
-            history.check(history.landscape.score(descent.point))
-        if rates.max() < _SHORTEST:
-            return True
-    history.check(history.landscape.score(descent.point))
-    return False
+        history.check(history.landscape.score(descent.point))
+        if rates.max() < _SHORTEST or history.skipped > _MOST_STEPS // 4:
+            break
+    return bool(rates.max() < _SHORTEST)
 
 
 def _searches(optimizer: optax.GradientTransformationExtraArgs, landscape: Landscape) -> bool:

@@ -16,8 +16,10 @@ MOST_INFLATION = 100.0
 
 
 class Rules(NamedTuple):
-    effective_share: Constant = 0.3
+    effective_share: Constant = 0.15
     """ε is the smallest that keeps this share of 100 particles effective."""
+    persistent_share: Constant = 0.3
+    """The same for a curved sensor, if the dynamics persist."""
     least_bandwidth: Constant = 0.01
     """In units of Silverman's."""
     least_local_bandwidth: Constant = 1.5

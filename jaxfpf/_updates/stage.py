@@ -107,7 +107,10 @@ def _bandwidth(fit: Regression, signal: Signal, stage: Stage, hedge: bool) -> Fl
     usual = rules.least_local_bandwidth if stage.alone else rules.least_bandwidth
     least = usual * silverman(fit.rank, fit.z.shape[1]) if stage.least is None else stage.least
     gaussian = gaussianity(fit, signal, stage.linear, rules) if hedged else 0.0
-    return bandwidth(fit, signal, least, gaussian, rules)
+    share = rules.effective_share
+    if stage.persistence is not None:
+        share = share + (rules.persistent_share - share) * stage.persistence
+    return bandwidth(fit, signal, least, gaussian, share, rules.crowding)
 
 
 def _bounded(remainder: Float[Array, "m N"], power: Float[Array, ""]) -> Float[Array, " N"]:
