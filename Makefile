@@ -1,22 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n 2 --dist worksteal
 
 # Tests start many processes, and each would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all
+.PHONY: demo test test-slow test-all
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m jaxfpf
 
-test: ONLY = and not slow
-test test-all: $(VENV)/.test
+test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "as_users $(ONLY)" --as-users
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not as_users $(ONLY)"
+	$(PYTEST) -m "as_users and not slow" --as-users
+	$(PYTEST) -m "not as_users and not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m "as_users and slow" --as-users
+	$(PYTEST) -m "not as_users and slow"
+
+test-all: test test-slow
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

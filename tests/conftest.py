@@ -21,7 +21,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Most tests spend far longer compiling a program than running it, so they do not optimise."""
     config.addinivalue_line("markers", "as_users: `make test` runs it with --as-users")
-    config.addinivalue_line("markers", "slow: listed in slow.txt, and left to `make test-all`")
+    config.addinivalue_line("markers", "slow: listed in slow.txt, and left to `make test-slow`")
     if not config.getoption("--as-users"):
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -6,14 +6,14 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
-from jaxtyping import PyTree
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Relabel = Callable[[PyTree], PyTree]
 
 
 def compiled(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -29,11 +29,6 @@ def compiled(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return call
 
 
-def _varying(leaf: PyTree) -> frozenset[str]:
-    form = jax.typeof(leaf)
-    return form.manual_axis_type.varying if hasattr(form, "manual_axis_type") else form.vma
-
-
 def _on_each_shard(f: Callable[..., Result], args: PyTree) -> Result:
     """All results vary along every axis that an argument does, so no loop need keep track."""
     arrays, rest = eqx.partition(args, eqx.is_array)
@@ -41,22 +36,34 @@ def _on_each_shard(f: Callable[..., Result], args: PyTree) -> Result:
     if not axes:
         return f(*args)
 
-    def vary(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - _varying(x)), to="varying"), tree)
+    def forget(x: Array) -> Array:
+        return _relabel.bind(
+            lax.pcast(x, tuple(axes - _varying(x)), to="varying"), axes=frozenset()
+        )
 
-    def forget(tree: PyTree) -> PyTree:
-        return _unchecked(lambda tree: jax.tree.map(lambda x: jnp.where(True, x, x), tree))(tree)
-
-    def relabel(there: Relabel, back: Relabel, tree: PyTree) -> PyTree:
-        # JAX's own transpose would add up shards that only seem to be alike.
-        change = jax.custom_vjp(there)
-        change.defvjp(lambda x: (there(x), None), lambda _, cotangent: (back(cotangent),))
-        floats, others = eqx.partition(tree, eqx.is_inexact_array)
-        return eqx.combine(change(floats), there(others))
-
-    inside = _unchecked(lambda arrays: f(*eqx.combine(arrays, rest)))
-    return relabel(vary, forget, inside(relabel(forget, vary, vary(arrays))))
+    found, fixed = eqx.partition(f(*eqx.combine(jax.tree.map(forget, arrays), rest)), eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda x: _relabel.bind(x, axes=axes), found), fixed)
 
 
-def _unchecked(f: Relabel) -> Relabel:
-    return jax.shard_map(f, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
+def _varying(x: Array) -> frozenset[str]:
+    return jax.typeof(x).manual_axis_type.varying
+
+
+def _labelled(form: ShapedArray, axes: frozenset[str]) -> ShapedArray:
+    sharding = form.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    kind = form.manual_axis_type.update(varying=axes)
+    return form.update(sharding=sharding, manual_axis_type=kind)
+
+
+def _transpose(cotangent: Array, x: ad.UndefinedPrimal, axes: frozenset[str]) -> list[Array]:
+    return [_relabel.bind(ad.instantiate_zeros(cotangent), axes=x.aval.manual_axis_type.varying)]
+
+
+# An identity that only says along which axes its result varies. JAX's own would add up, in its
+# transpose, shards that only seem to be alike.
+_relabel = Primitive("jaxfpf_relabel")
+_relabel.def_impl(lambda x, axes: x)
+_relabel.def_abstract_eval(_labelled)
+ad.deflinear2(_relabel, _transpose)
+batching.defvectorized(_relabel)
+mlir.register_lowering(_relabel, lambda _, x, axes: [x])

@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 Values: TypeAlias = Sequence[ir.Value]
 
 # What XLA hands to its libraries changes between releases, so this is for those that were tested.
-_TESTED = {(0, 10)}
+_TESTED = {(0, 10), (0, 12)}
 _NAME = "jaxfpf_one_kernel"
 _ATTRIBUTES = "mhlo.frontend_attributes"
 _REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}

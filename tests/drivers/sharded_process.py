@@ -25,6 +25,7 @@ if __name__ == "__main__":
         for f in (sharded, batch)
     )
     np.testing.assert_allclose(*found, rtol=1e-4)
+    np.testing.assert_allclose(sharded(jnp.array(0.3), ys), batch(0.3, ys), rtol=1e-4)
 
     whole, d = fpf.problems.lorenz96(64), 64
     mean = jax.device_put(whole.prior.mean, NamedSharding(mesh, split))

@@ -92,3 +92,12 @@ def test_a_whole_model_keeps_its_structure(diffusion):
     # The user's own field is free to turn negative, whatever its name.
     lowered = parameters.insert(pair, jax.tree.map(lambda zero: zero - 2, parameters.origin()))
     np.testing.assert_allclose(lowered[1].dynamics.drift.cov, -2)
+
+
+def test_a_lone_factor_is_learned_by_its_gradient(monkeypatch):
+    monkeypatch.delattr("jaxfpf._tuning.coordinate_search._walk")
+    model, ts = fpf.problems.cubic_sensor(), 0.01 * np.arange(1, 101)
+    filter = fpf.FeedbackParticleFilter(12, fpf.DecompositionGain(factor=100.0))
+    tuned = fpf.tune(filter, model, ts, key=0, n_runs=4)
+    assert tuned.learned["filter.gain.factor"] < 3 and not tuned.unsettled
+    assert tuned.validation_losses.min() < tuned.validation_losses[0]

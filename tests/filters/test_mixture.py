@@ -7,9 +7,11 @@ import pytest
 from statsmodels.datasets import nile
 
 import jaxfpf as fpf
+from benchmarks import ablation
 from jaxfpf._model.freezing import frozen
 from jaxfpf._model.linearity import stays_gaussian
 from jaxfpf._updates.inflation import adaptive_factor
+from jaxfpf._updates.mixture import MixtureUpdate
 from jaxfpf._updates.rules import Rules
 from jaxfpf._updates.transport import transport
 
@@ -150,3 +152,10 @@ def test_an_outlier_does_not_inflate_a_linear_forecast():
     model = fpf.Model(fpf.Gaussian(0, 0.1), fpf.Transition(1, 0.01), fpf.DiscreteSensor(1, 1))
     found = fpf.run(FPF(50), model, [0], [4.5], key=0)
     np.testing.assert_allclose(found.mean[0], 4.5 / 11, rtol=1e-6)
+
+
+def test_the_ablation_runs_the_default_filter():
+    model, ts, one = fpf.problems.growth(), np.arange(1, 6), jnp.ones(())
+    filters = FPF(100), ablation.Ablated(100, one, MixtureUpdate(None, one))
+    np.testing.assert_allclose(*(fpf.run(f, model, ts, ts, key=0, t0=0).mean for f in filters))
+    assert set(ablation.OFF) == set(Rules._fields) - {"onset", "confidence"}
