@@ -4,8 +4,9 @@
 
 The effect is the change in the mean score, on the same runs. It is listed if
 it exceeds 2.5 standard errors and 0.3%, or if more runs fail. `square` is a sharp reading of x²,
-scored on the particles' |x|, and `echoes` a reading that lies to either side of the state. That and
-`linear` are scored against a large bootstrap filter.
+scored on the particles' |x| and on a tenth of their mean, which should be zero. `echoes` is a
+reading that lies to either side of the state. That and `linear`
+are scored against a large bootstrap filter.
 """
 
 import argparse
@@ -44,6 +45,7 @@ OFF = {
     "fresh_noise": 0,
     "sampling_error": 0,
     "moment_match": 0,
+    "curved_shift": 1,
     "patience": 1e30,
     "linear_patience": Rules().patience,
     "bend": 1e30,
@@ -53,7 +55,7 @@ OFF = {
 
 def square():
     sensor = fpf.DiscreteSensor(lambda t, x, u: x * x, 0.01)
-    return fpf.Model(fpf.Gaussian(0, 4), fpf.Transition(0.98, 0.05), sensor)
+    return fpf.Model(fpf.Gaussian(0, 4), fpf.Transition(1, 1e-3), sensor)
 
 
 def walk(sensor):
@@ -72,7 +74,7 @@ CASES = {name: (case, 100, None, False) for name, case in SAMPLED.items()} | {
     "lorenz63, N = 20": (SAMPLED["lorenz63"], 20, None, False),
     "lorenz96_sparse": (SAMPLED["lorenz96_sparse"]._replace(rows=100, runs=4), 100, None, False),
     "lorenz96_laplace": (SAMPLED["lorenz96_laplace"]._replace(rows=100, runs=3), 40, NEAR, False),
-    "square": (suite.Case(square, 1, 30, 0, 64, unsigned=True), 100, None, False),
+    "square": (suite.Case(square, 1, 10, 0, 64, unsigned=True), 100, None, False),
     "linear": (suite.Case(partial(walk, fpf.DiscreteSensor(1, 1)), 1, 100, 0, 32), 100, None, True),
     "echoes": (
         suite.Case(partial(walk, fpf.DistributionSensor(echoes)), 1, 100, 0, 32),
@@ -115,6 +117,7 @@ def effects(name, options):
         squares = difference(found.mean, xs, model.angles) ** 2
         if case.unsigned:
             squares = jnp.mean((jnp.abs(found.particles) - jnp.abs(xs)[:, None]) ** 2, 1)
+            squares += (found.mean / 10) ** 2
         return jnp.mean(jnp.sqrt(jnp.mean(squares[case.skip :, case.scored], 1)))
 
     def scores(**changes):

@@ -3,14 +3,14 @@
 import dataclasses
 import math
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from .._arguments import arguments
 from .._model import covariance
@@ -26,6 +26,8 @@ from .faults import Fault, Status
 from .precision import reading_unresolved, state_unresolved
 from .probing import answers, missing_inputs, reads_time, stray_indices
 from .rows import Entry, Record, Rows, entries, row_at
+
+Tree = TypeVar("Tree")
 
 # Between these, an angle is more likely in degrees than in radians.
 _TURNS, _DEGREES = 3 * math.pi, 400.0
@@ -131,7 +133,7 @@ def require_shapes(model: Model, rows: Rows) -> None:
         )
 
 
-def detached(tree: PyTree) -> PyTree:
+def detached(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 

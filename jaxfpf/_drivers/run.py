@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._arguments import arguments, limits
 from .._data import faults, times
@@ -28,6 +29,7 @@ from .progress import count_row, counting_rows, is_watched
 # Rows times entries of the belief: a second or more of work.
 _LARGE = 3e7
 
+Kept = TypeVar("Kept")
 Program = Callable[[AbstractFilter, Model, Record, Array | FilterState, Keep], Estimate]
 
 
@@ -135,9 +137,9 @@ def scan(
     model: Model,
     record: Record,
     origin: Array | FilterState,
-    keep: Callable[[FilterState, Report], PyTree],
+    keep: Callable[[FilterState, Report], Kept],
     between: Callable[[FilterState], FilterState] = lambda state: state,
-) -> tuple[FilterState, PyTree]:
+) -> tuple[FilterState, Kept]:
     """The last state, and for each row `keep` of the state before it and its report.
 
     `origin` is key words, or a state. `between` is applied to the state before each row, which
@@ -150,7 +152,7 @@ def scan(
 
     first = origin.rows_taken
 
-    def step(state: FilterState, entry: Entry) -> tuple[FilterState, PyTree]:
+    def step(state: FilterState, entry: Entry) -> tuple[FilterState, Kept]:
         after, report = advancing.advance(filter, model, between(state), entry, record.pieces)
         if record.ticket is not None:
             count_row(record.ticket, after.rows_taken - first, len(record.rows.t))

@@ -75,14 +75,14 @@ def simulate(
 
 
 def draw(model: Model, record: Record, words: Array) -> tuple[Array, Array, faults.Status]:
-    def step(carry: tuple[Array, Array, Array], row: Entry) -> PyTree:
+    def step(carry: tuple[Array, ...], row: Entry) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         x, number, usual = carry
         gap, stream = Gap(model, row, usual, record.pieces), Stream(words, number)
         x, y, substeps = _draw_row(gap, stream, x)
         return (x, number + 1, usual_gap(usual, row.gap)), (x, y, substeps)
 
     first = constrained(model, model.prior.sample(key_of(words)))
-    start = first, jnp.int32(0), jnp.zeros((), model.dtype)
+    start: tuple[Array, ...] = first, jnp.int32(0), jnp.zeros((), model.dtype)
     xs, ys, substeps = one_kernel(lambda: lax.scan(step, start, entries(record.rows))[1])
     finite = jnp.isfinite(xs).all(1) & jnp.isfinite(ys).all(1)
     xs, ys = faults.void_if(record.status.code != 0, (xs, ys))

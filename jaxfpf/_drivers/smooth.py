@@ -2,13 +2,13 @@
 
 import jax
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._data.rows import Record, entries
 from .._filters.base import AbstractFilter
 from .._filters.kalman import AbstractKalmanFilter
 from .._model.model import Model
-from .._results.estimate import Estimate, Keep, Report
+from .._results.estimate import Diagnostics, Estimate, Keep, Report
 from .._results.reporting import describe
 from .._results.state import FilterState
 from .._results.verdict import conclude, revised
@@ -66,7 +66,9 @@ def _smoothed(
     small = Keep(particles=False, cov=False)
     last, (states, reports) = scan(filter, model, record, origin, lambda s, r: (s, small.of(r)))
 
-    def back(smoothed: Belief, one: PyTree) -> tuple[Belief, Report]:
+    def back(
+        smoothed: Belief, one: tuple[FilterState, Entry, Diagnostics]
+    ) -> tuple[Belief, Report]:
         before, entry, diagnostics = one
         row = before.next_row(model, entry, record.pieces)
         earlier = settled(model, _step_back(filter, before.belief, smoothed, row))

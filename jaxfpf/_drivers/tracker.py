@@ -101,7 +101,7 @@ def _narrowed(array: np.ndarray) -> np.ndarray:
     return array.astype(jax.dtypes.canonicalize_dtype(kind))
 
 
-def _to_words(leaves: list[PyTree]) -> np.ndarray:
+def _to_words(leaves: list[Array | np.ndarray | np.generic]) -> np.ndarray:
     parts = [np.asarray(x, np.uint32 if x.dtype == bool else None).tobytes() for x in leaves]
     return np.frombuffer(b"".join(parts), np.uint32)
 

@@ -70,11 +70,13 @@ def start_on(filter: Filter, model: Model, clock: Clock, words: UInt32[Array, "2
 
 def require_fit(filter: Filter, model: Model, state: FilterState) -> None:
     """A state from another filter or model could otherwise run on without complaint."""
-    fresh = jax.eval_shape(lambda: start_on(filter, model, state.clock, jnp.zeros(2, jnp.uint32)))
-    wanted, found = (
-        [arguments.form(leaf) for leaf in jax.tree.leaves((tree.belief, tree.streaks))]
-        for tree in (fresh, state)
-    )
+
+    def held(state: FilterState) -> list[Array]:
+        return jax.tree.leaves((state.belief, state.streaks))
+
+    words = jnp.zeros(2, jnp.uint32)
+    fresh = jax.eval_shape(lambda: held(start_on(filter, model, state.clock, words)))
+    wanted, found = (list(map(arguments.form, leaves)) for leaves in (fresh, held(state)))
     if wanted != found:
         raise ValueError(
             f"`state` holds {found}, but this filter and model need {wanted}. "

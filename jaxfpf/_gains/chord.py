@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
 
 from .._arguments import arguments, constraints
 from .._arguments.learnable import Setting
@@ -124,7 +125,9 @@ def _kernels_and_tubes(t: Array, a: Array, scale: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(_kernels_and_tubes.defjvp, symbolic_zeros=True)
-def _kernels_and_tubes_jvp(primals: tuple[Array, ...], tangents: PyTree) -> tuple[PyTree, PyTree]:
+def _kernels_and_tubes_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     t, a, scale = primals
     kernel, tube = _kernels_and_tubes(t, a, scale)
     d_kernel = chain((kernel * a, kernel * (t - a), kernel), tangents)

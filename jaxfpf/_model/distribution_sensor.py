@@ -5,7 +5,7 @@ from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._numerics import angles
 from .._types import Inputs
@@ -26,7 +26,7 @@ class DistributionSensor(AbstractSensor):
     def __init__(self, f: Callable[[Array, Array, Inputs], protocols.HasDensity]):
         self.f = function(f, "f")
 
-    def distribution(self, t: Array, x: Array, u: Inputs) -> PyTree:
+    def distribution(self, t: Array, x: Array, u: Inputs) -> protocols.HasDensity:
         found = call(self.f, "f", t, x, u)
         if not hasattr(found, "log_prob"):
             raise TypeError(
@@ -65,7 +65,7 @@ class DistributionSensor(AbstractSensor):
         return inside & (y.astype(form.dtype) == y)
 
 
-def _form(distribution: PyTree, y: Array) -> jax.ShapeDtypeStruct:
+def _form(distribution: protocols.HasDensity, y: Array) -> jax.ShapeDtypeStruct:
     """The shape and type of a reading, as the distribution itself would draw it."""
     try:
         drawn = jax.eval_shape(lambda: protocols.draw(distribution, jax.random.key(0)))

@@ -50,7 +50,13 @@ class TracedPrior(AbstractPrior):
 class TracedDynamics(AbstractDynamics):
     traced: Traced
 
-    def __init__(self, dynamics: AbstractDynamics, t: PyTree, x: PyTree, u: Inputs):
+    def __init__(
+        self,
+        dynamics: AbstractDynamics,
+        t: jax.ShapeDtypeStruct,
+        x: jax.ShapeDtypeStruct,
+        u: Inputs,
+    ):
         def move(dynamics: AbstractDynamics, *args: PyTree) -> Array:
             moved = jnp.atleast_1d(dynamics.move(*args)).astype(x.dtype)
             if moved.shape != x.shape:

@@ -28,7 +28,12 @@ class TracedSensor(AbstractSensor):
     angles: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, sensor: AbstractSensor, t: PyTree, x: PyTree, u: Inputs, columns: int | None
+        self,
+        sensor: AbstractSensor,
+        t: jax.ShapeDtypeStruct,
+        x: jax.ShapeDtypeStruct,
+        u: Inputs,
+        columns: int | None,
     ):
         def sample(sensor: AbstractSensor, *args: PyTree) -> Array:
             return jnp.atleast_1d(sensor.sample(*args)).astype(x.dtype)
@@ -46,7 +51,7 @@ class TracedSensor(AbstractSensor):
             raise ValueError(f"A reading must be a scalar or a vector, but its shape is {shape}.")
         y = jax.ShapeDtypeStruct(shape, x.dtype)
 
-        def readings(*parts: PyTree) -> tuple[Array, ...]:
+        def readings(*parts: Array) -> tuple[Array, ...]:
             return tuple(jnp.broadcast_to(part, shape).astype(x.dtype) for part in parts)
 
         def checked(terms: Array) -> Array:

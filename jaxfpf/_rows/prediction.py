@@ -104,7 +104,7 @@ class Gap(NamedTuple):
         needed = substeps(self.row.gap, lax.stop_gradient(dynamics.max_step))
         count = jnp.where(needed <= limits.SUBSTEPS_PER_GAP, jnp.maximum(needed, 0), 0)
 
-        def body(carry: PyTree) -> PyTree:
+        def body(carry: tuple[Array, Belief]) -> tuple[tuple[Array, Belief], bool]:
             k, belief = carry
             share = 1 / jnp.maximum(count, 1)
             return (k + 1, move(belief, Piece(k * share, share, k))[0]), True

@@ -14,7 +14,7 @@ from typing import NotRequired, TypedDict
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._arguments import arguments
 from .._data.audit import answers
@@ -46,7 +46,7 @@ class Identity(TypedDict):
     revision: NotRequired[int]
 
 
-def _digest(array: PyTree) -> str:
+def _digest(array: Array | np.ndarray) -> str:
     array = np.asarray(array)
     return f"{arguments.form(array)} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
 

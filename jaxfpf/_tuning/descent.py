@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .gradient import Damping, Sample, adapt, exploded, robust_mean
 from .history import History
@@ -170,7 +170,7 @@ def _searches(optimizer: optax.GradientTransformationExtraArgs, landscape: Lands
         calls.append(free)
         return jnp.sum(jax.tree.leaves(free)[0])
 
-    def update(free: Free) -> PyTree:
+    def update(free: Free) -> tuple[optax.Updates, optax.OptState]:
         extra = dict(value=jnp.sum(jax.tree.leaves(free)[0]), grad=free, value_fn=value_fn)
         return optimizer.update(free, optimizer.init(free), free, **extra)
 
@@ -183,12 +183,12 @@ def _update(
     optimizer: optax.GradientTransformation,
     landscape: Landscape,
     free: Free,
-    state: PyTree,
+    state: optax.OptState,
     gradient: Free,
     loss: Float[Array, ""],
     numbers: Int[Array, " runs"],
     rates: Free,
-) -> tuple[Free, PyTree, Bool[Array, ""]]:
+) -> tuple[Free, optax.OptState, Bool[Array, ""]]:
     """The next point and optimiser state, and whether that point is finite."""
     objective, pair, parameters = landscape.objective, landscape.start, landscape.parameters
 

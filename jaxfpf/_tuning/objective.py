@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from .._arguments import arguments
 from .._data.faults import Status
@@ -34,7 +34,7 @@ class Objective(eqx.Module):
     record: Record
     xs: Float[Array | np.ndarray, "T d"] | None
     words: UInt32[Array, "2"]
-    loss: Callable[[Estimate, Simulation], PyTree] | None
+    loss: Callable[[Estimate, Simulation], Array] | None
 
     @property
     def is_likelihood(self) -> bool:

@@ -54,6 +54,8 @@ class Rules(NamedTuple):
     """The weighted covariance is enlarged by this many times 1/ESS − 1/N."""
     moment_match: Constant = 1.0
     """The share of the way that the particles go to the mixture's covariance."""
+    curved_shift: Constant = 0.0
+    """The same for its mean, if the sensor is curved."""
 
     patience: Constant = 2.0
     """The standard deviations of the innovation's size that inflation ignores."""

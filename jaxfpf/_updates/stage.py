@@ -180,10 +180,12 @@ def _equal_particles(
         moved += drawn / jnp.sqrt(drawn + 1e-6) * matmul(kernels.root, noise[: len(moved)])
     enlarged = weights * (1 + stage.rules.sampling_error * uneven)
     target = jnp.concatenate([kernels.centres * jnp.sqrt(enlarged + 1e-18)[None], kernels.root], 1)
-    moved = centre(moved)[1]
-    return (
-        kernels.mean[:, None] + moved + stage.rules.moment_match * (_matched(moved, target) - moved)
-    )
+    missed, moved = centre(moved)
+    mean = kernels.mean
+    if stage.persistence is not None:
+        # Shifting all particles to the weighted mean would pull sharp modes off their places.
+        mean += (1 - stage.rules.curved_shift) * missed
+    return mean[:, None] + moved + stage.rules.moment_match * (_matched(moved, target) - moved)
 
 
 def _matched(deviations: Float[Array, "e N"], target: Float[Array, "e k"]) -> Float[Array, "e N"]:

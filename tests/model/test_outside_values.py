@@ -151,7 +151,7 @@ def test_a_checkpoint_knows_a_function_by_what_it_computes(tmp_path):
 
 def test_a_host_callbacks_keywords_tell_functions_apart():
     def host(x, factor=1.0, offset=0.0):
-        return np.asarray(factor * x + offset)
+        return np.asarray(factor) * np.asarray(x) + np.asarray(offset)
 
     def calling(**keywords):
         return lambda t, x, u: jax.pure_callback(host, x, x, vmap_method="expand_dims", **keywords)
