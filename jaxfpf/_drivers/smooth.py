@@ -4,7 +4,7 @@ import jax
 from jax import lax
 from jaxtyping import Array
 
-from .._data.rows import Record, entries
+from .._data.rows import Entry, Record, entries
 from .._filters.base import AbstractFilter
 from .._filters.kalman import AbstractKalmanFilter
 from .._model.model import Model
