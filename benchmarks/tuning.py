@@ -46,7 +46,7 @@ def scaled_magnitude_rmse(estimate, truth):
     return fpf.metrics.rmse(found / SCALES[None], true / SCALES[None])
 
 
-def scorer(model, ts, loss, n_runs):
+def scorer(model, ts, loss, n_runs, seed=1):
     @eqx.filter_jit
     def batch(filter, keys):
         def one(key):
@@ -56,7 +56,7 @@ def scorer(model, ts, loss, n_runs):
 
         return jax.vmap(one)(keys)
 
-    keys = jax.random.split(jax.random.key(1), (n_runs // 8, 8))
+    keys = jax.random.split(jax.random.key(seed), (n_runs // 8, 8))
 
     def score(filter, n_runs=n_runs):
         done = in_parallel(lambda k: batch(filter, keys[k]), range(n_runs // 8))
@@ -167,7 +167,7 @@ def scales():
 
 
 def default():
-    """`DecompositionGain()` against a grid's best bandwidth, and with its factor learned."""
+    """`DecompositionGain()` against a grid's best bandwidth. Its factor was chosen on seed 1."""
     cases = {
         "Lorenz": (fpf.problems.lorenz(), 50, 0.001, 5000, 16, (0.2, 20), rmse),
         "Cubic sensor": (fpf.problems.cubic_sensor(), 50, 0.01, 2000, 32, (1e-4, 1), rmse),
@@ -185,12 +185,10 @@ def default():
     rows = []
     for name, (model, n, dt, length, n_runs, grid, loss) in cases.items():
         ts, filter = dt * np.arange(1, length + 1), decomposition(n, None)
-        score = scorer(model, ts, loss, n_runs)
+        score = scorer(model, ts, loss, n_runs, seed=2)
         bandwidth, best = best_of_grid(score, lambda e, n=n: decomposition(n, e), *grid)
-        tuned = timed_tune(filter, model, ts, loss)[0].filter
-        above = (f"{score(each) / best - 1:+.1%}" for each in (filter, tuned))
-        rows.append([name, show(bandwidth), f"{best:.4g}", *above, show(tuned.gain.factor)])
-    header = "Problem", "Best ε", "Its score", "Default above it", "Learned above it", "Factor"
+        rows.append([name, show(bandwidth), f"{best:.4g}", f"{score(filter) / best - 1:+.1%}"])
+    header = "Problem", "Best ε", "Its score", "The default above it"
     table("A bandwidth that follows the ensemble", header, rows)
 
 

@@ -12,15 +12,15 @@ from .._arguments.learnable import Setting
 from .._hermite.expansion import Expansion
 from .._hermite.recursion import Potentials, solve_diagonal, solve_full
 from .._model import covariance
-from .._numerics.linalg import cholesky, solve_lower
-from .._numerics.moments import centre
+from .._numerics.linalg import cholesky, safe_inverse, solve_lower
+from .._numerics.moments import centre, spread
 from .._numerics.radial import gaussian_and_radial
 from .._types import Numbers
 from .._xla.fusion import total
 from .mixture import AbstractMixture, AbstractMixtureGain
 from .pairs import squared_distances, transport
 
-_FACTOR = 0.3
+_FACTOR = 0.5
 
 
 @final
@@ -31,7 +31,7 @@ class DecompositionGain(AbstractMixtureGain):
 
     with rᵢ² = (x − Xᵢ)ᵀΣᵢ⁻¹(x − Xᵢ). `bandwidth` is Σ, a variance in the state's own units: a
     scalar, a diagonal (d,), a matrix (d, d), or one matrix for each particle (N, d, d).
-    Without it, Σ = `factor` · diag(Cov x) follows the ensemble; `factor` is 0.3 by default.
+    Without it, Σ is `factor` times the variances of one of the ensemble's modes; by default half.
     """
 
     bandwidth: Array | None
@@ -59,9 +59,7 @@ class DecompositionGain(AbstractMixtureGain):
     def _mixture(self, particles: Float[Array, "d N"]) -> AbstractMixture:
         (d, n), (mean, offsets), cov = particles.shape, centre(particles), self.bandwidth
         if cov is None:
-            # A component without any spread has no distances, so any width serves it.
-            least = float(jnp.finfo(offsets.dtype).tiny) ** 0.5
-            return _Radial(mean, offsets, jnp.asarray(self.factor) * total(offsets**2) / n + least)
+            return _Radial(mean, offsets, jnp.asarray(self.factor) * _mode_variances(offsets))
         if cov.ndim < 3:
             covariance.require_size(cov, d, "bandwidth", "the state")
         elif cov.shape != (n, d, d):
@@ -71,6 +69,19 @@ class DecompositionGain(AbstractMixtureGain):
             )
         cov = jnp.broadcast_to(cov, (d,)) if cov.ndim < 2 else cov.reshape(-1, d, d)
         return _Radial(mean, offsets, cov)
+
+
+def _mode_variances(deviations: Float[Array, "d N"]) -> Float[Array, " d"]:
+    """Var(x) (kurtosis − skewness² − 1)/2 along each axis.
+
+    That is the variance of a Gaussian. For two separate modes it is about twice that of one,
+    however far apart they are, so a kernel does not span both.
+    """
+    n, sd = deviations.shape[1], spread(deviations)
+    z = deviations * safe_inverse(sd)[:, None]
+    shape = (total(z**4) / n - (total(z**3) / n) ** 2 - 1) / 2
+    # A component without any spread has no distances, so any width serves it.
+    return sd**2 * jnp.maximum(shape, 1 / n) + float(jnp.finfo(sd.dtype).tiny) ** 0.5
 
 
 class _Radial(AbstractMixture):

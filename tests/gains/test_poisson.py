@@ -177,7 +177,10 @@ def test_the_joint_cubic_sensor_in_100_dimensions_needs_no_large_array():
 def test_the_papers_gain_takes_its_bandwidth_from_the_ensemble():
     particles = np.random.default_rng(0).normal(size=(20, 2)) * [1, 30]
     h = fpf.Polynomial.from_function(lambda x: x[0] ** 3 + x[1], 2)
-    gains = fpf.DecompositionGain(), fpf.DecompositionGain(0.3 * particles.var(0))
+    shape = (
+        scipy.stats.kurtosis(particles, fisher=False) - scipy.stats.skew(particles) ** 2 - 1
+    ) / 2
+    gains = fpf.DecompositionGain(), fpf.DecompositionGain(0.5 * particles.var(0) * shape)
     np.testing.assert_allclose(*(fpf.evaluate_gain(g, h, particles) for g in gains), rtol=1e-9)
     with pytest.raises(ValueError, match="not both"):
         fpf.DecompositionGain(1.0, factor=0.3)
