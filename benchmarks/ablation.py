@@ -34,6 +34,7 @@ OFF = {
     "crowding": 0,
     "hedge": 1e-9,
     "curvature_evidence": 0,
+    "remainder_evidence": 0,
     "linear_margin": 0,
     "stage_error": 1e30,
     "error_inflation": 0,

@@ -15,6 +15,7 @@ from .._rows.row import Row
 from .._types import Numbers
 from .._updates.looking_back import choice
 from .._updates.mixture import MixtureUpdate
+from .._updates.rules import FOR_RESAMPLING
 from .._updates.selection import unused
 from .ensemble import AbstractEnsembleFilter
 
@@ -51,4 +52,4 @@ class EnsembleMixtureFilter(AbstractEnsembleFilter):
 
     @property
     def _update(self) -> MixtureUpdate:
-        return MixtureUpdate(self.look_back, self.inflation, resample=True)
+        return MixtureUpdate(self.look_back, self.inflation, resample=True, rules=FOR_RESAMPLING)

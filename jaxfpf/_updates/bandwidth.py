@@ -40,8 +40,14 @@ def bandwidth(
     return hold(floor ** (1 - jnp.sum(crossed) / steps))
 
 
-def gaussianity(fit: Regression, signal: Signal, linear: bool, rules: Rules) -> Float[Array, ""]:
-    """Near 1 if the sensor is linear and the ensemble's skewness and kurtosis are a Gaussian's.
+def gaussianity(
+    fit: Regression,
+    signal: Signal,
+    remainder: Float[Array, "m N"] | None,
+    linear: bool,
+    rules: Rules,
+) -> Float[Array, ""]:
+    """Near 1 if the reading is linear and Gaussian, and the ensemble has a Gaussian's moments.
 
     Then the Kalman update is exact, and weights could only add sampling error. If the model is
     `linear` and Gaussian as written, only a stored state can have brought another shape.
@@ -58,5 +64,9 @@ def gaussianity(fit: Regression, signal: Signal, linear: bool, rules: Rules) -> 
     # For a Gaussian sample, N times their sum is χ² with rank + 1 degrees of freedom.
     evidence = n * (skewness + kurtosis) / (rank + 1 + 2 * jnp.sqrt(2 * (rank + 1)))
     evidence += rules.curvature_evidence * n * jnp.sum(fit.rest**2) * safe_inverse(signal.gains)
+    if remainder is not None:
+        # With many readings a row, weights need far more particles before they pay.
+        uneven = jnp.mean(jnp.var(jnp.maximum(remainder, -5), 1)) / len(remainder)
+        evidence += rules.remainder_evidence * n * uneven
     evidence = jnp.maximum(evidence - rules.linear_margin, 0) if linear else evidence
     return hold(1 / (1 + jnp.minimum(evidence / rules.hedge, 1e3) ** 4))

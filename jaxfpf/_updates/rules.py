@@ -30,6 +30,8 @@ class Rules(NamedTuple):
     """The evidence against a linear Gaussian update at which ε is halfway to 1."""
     curvature_evidence: Constant = 0.2
     """What a sensor's curvature adds to that evidence, for each particle."""
+    remainder_evidence: Constant = 0.05
+    """The same for the variance of the remainder's logarithm, over the number of readings."""
     linear_margin: Constant = 3.0
     """The evidence that is put down to chance if the model is linear and Gaussian as written."""
 
@@ -50,7 +52,7 @@ class Rules(NamedTuple):
     """How far what a curved sensor reads counts in those distances."""
     fresh_noise: Constant = 4.0
     """The share 1 − (ESS/N)^fresh_noise of a kernel's variance is drawn anew."""
-    sampling_error: Constant = 2.0
+    sampling_error: Constant = 5.0
     """The weighted covariance is enlarged by this many times 1/ESS − 1/N."""
     moment_match: Constant = 1.0
     """The share of the way that the particles go to the mixture's covariance."""
@@ -70,3 +72,7 @@ class Rules(NamedTuple):
     """A row looks back if a linear map leaves this much of the forecast's variances, summed."""
     decorrelation: Constant = 1.0
     """The share of a map's noise's chance correlation with the ensemble that is removed."""
+
+
+FOR_RESAMPLING = Rules(effective_share=0.3, least_bandwidth=0.1)
+"""Only the kernels' noise parts the copies that resampling makes, so they must be wider."""

@@ -77,7 +77,7 @@ def take_in(
     rest = safe_sqrt(inflation * power * (1 if stage.alone else safe_inverse(offered))) * fit.rest
     factor = jnp.concatenate([fit.slopes * safe_sqrt(power), rest], 1)
     signal = Signal.of(fit.bias * safe_sqrt(power), factor)
-    eps = _bandwidth(fit, signal, stage, hedge=terms.exact is None)
+    eps = _bandwidth(fit, signal, terms, stage)
     if terms.remainder is not None:
         # It counts in the measure that a kernel's posterior stays near its particle.
         near = (1 - eps) / (1 + eps * safe_sqrt(jnp.sum(matmul(factor, factor.T) ** 2)))
@@ -102,11 +102,11 @@ def _error_inflation(fit: Regression, stage: Stage) -> Constant:
     return size * shell * stage.persistence * curved / (curved + 1)
 
 
-def _bandwidth(fit: Regression, signal: Signal, stage: Stage, hedge: bool) -> Float[Array, ""]:
-    rules, hedged = stage.rules, hedge and stage.hedge and not stage.alone
+def _bandwidth(fit: Regression, signal: Signal, terms: Terms, stage: Stage) -> Float[Array, ""]:
+    rules, hedged = stage.rules, terms.exact is None and stage.hedge and not stage.alone
     usual = rules.least_local_bandwidth if stage.alone else rules.least_bandwidth
     least = usual * silverman(fit.rank, fit.z.shape[1]) if stage.least is None else stage.least
-    gaussian = gaussianity(fit, signal, stage.linear, rules) if hedged else 0.0
+    gaussian = gaussianity(fit, signal, terms.remainder, stage.linear, rules) if hedged else 0.0
     share = rules.effective_share
     if stage.persistence is not None:
         share = share + (rules.persistent_share - share) * stage.persistence

@@ -126,6 +126,15 @@ def test_a_sharp_sensor_leaves_two_sharp_modes():
     assert np.mean(np.abs(np.abs(x) - 2) < 0.25) > 0.9 and 0.25 < np.mean(x > 0) < 0.75
 
 
+def test_a_likelihood_with_two_peaks_leaves_two_modes():
+    def echoes(t, x, u):
+        return ours.Mixture([0.5, 0.5], [ours.Normal(x - 1, 0.2), ours.Normal(x + 1, 0.2)])
+
+    x = fpf.run(FPF(400), model_of(echoes), [0], [0], key=0, keep_particles=True).particles
+    # The exact posterior has 1.4% there, and a Gaussian with its moments 39%.
+    assert np.mean(np.abs(x) < 0.5) < 0.014 + 4 * 0.5 / 400**0.5
+
+
 @pytest.mark.parametrize("name", ["ukf", "fpf"])
 def test_a_correlation_between_normal_readings_is_used(name):
     cov, y = np.array([[1, 0.95], [0.95, 1]]), np.array([0.5, -1])

@@ -159,3 +159,10 @@ def test_the_ablation_runs_the_default_filter():
     filters = FPF(100), ablation.Ablated(100, one, MixtureUpdate(None, one))
     np.testing.assert_allclose(*(fpf.run(f, model, ts, ts, key=0, t0=0).mean for f in filters))
     assert set(ablation.OFF) == set(Rules._fields) - {"onset", "confidence"}
+
+
+@pytest.mark.as_users
+def test_resampling_keeps_the_track_without_process_noise():
+    model, ts = fpf.problems.lorenz63(), 0.25 * np.arange(1, 301)
+    ((errors, _),) = scores([fpf.EnsembleMixtureFilter(100)], model, ts, 12)
+    assert errors.mean() < 0.30 + margin(errors) < 0.4
