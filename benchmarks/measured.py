@@ -98,7 +98,7 @@ def smartloc(folder):
 def dhaka(folder):
     data = datasets.dhaka(folder / "dhaka")
     table(f"Dhaka: log-likelihood, published as {data.reference}", ["N", "FPF", "Bootstrap"])
-    for n in (100, 400, 1600, 6400):
+    for n in (100, 400, 1600):
         filters = fpf.FeedbackParticleFilter(n), fpf.BootstrapParticleFilter(n)
         row(n, *(mean_of([e.log_likelihood for e in estimates(f, data)], 1) for f in filters))
 
