@@ -66,7 +66,7 @@ def gaussianity(
     evidence += rules.curvature_evidence * n * jnp.sum(fit.rest**2) * safe_inverse(signal.gains)
     if remainder is not None:
         # With many readings a row, weights need far more particles before they pay.
-        uneven = jnp.mean(jnp.var(jnp.maximum(remainder, -5), 1)) / len(remainder)
+        uneven = jnp.mean(jnp.var(jnp.clip(remainder, -5, 5), 1)) / len(remainder) ** 2
         evidence += rules.remainder_evidence * n * uneven
     evidence = jnp.maximum(evidence - rules.linear_margin, 0) if linear else evidence
     return hold(1 / (1 + jnp.minimum(evidence / rules.hedge, 1e3) ** 4))

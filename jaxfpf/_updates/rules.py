@@ -31,7 +31,7 @@ class Rules(NamedTuple):
     curvature_evidence: Constant = 0.2
     """What a sensor's curvature adds to that evidence, for each particle."""
     remainder_evidence: Constant = 0.05
-    """The same for the variance of the remainder's logarithm, over the number of readings."""
+    """The same for the variance of the remainder's logarithm, over the readings' number squared."""
     linear_margin: Constant = 3.0
     """The evidence that is put down to chance if the model is linear and Gaussian as written."""
 
@@ -52,8 +52,8 @@ class Rules(NamedTuple):
     """How far what a curved sensor reads counts in those distances."""
     fresh_noise: Constant = 4.0
     """The share 1 − (ESS/N)^fresh_noise of a kernel's variance is drawn anew."""
-    sampling_error: Constant = 5.0
-    """The weighted covariance is enlarged by this many times 1/ESS − 1/N."""
+    sampling_error: Constant = 10.0
+    """The weighted covariance is enlarged by this many times ε (1/ESS − 1/N)."""
     moment_match: Constant = 1.0
     """The share of the way that the particles go to the mixture's covariance."""
     curved_shift: Constant = 0.0

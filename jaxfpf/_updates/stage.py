@@ -178,7 +178,7 @@ def _equal_particles(
         drawn = -jnp.expm1(fresh * log_share)
         # √drawn, but with derivatives at 0.
         moved += drawn / jnp.sqrt(drawn + 1e-6) * matmul(kernels.root, noise[: len(moved)])
-    enlarged = weights * (1 + stage.rules.sampling_error * uneven)
+    enlarged = weights * (1 + stage.rules.sampling_error * eps * uneven)
     target = jnp.concatenate([kernels.centres * jnp.sqrt(enlarged + 1e-18)[None], kernels.root], 1)
     missed, moved = centre(moved)
     mean = kernels.mean
