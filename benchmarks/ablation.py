@@ -2,11 +2,12 @@
 
     python -m benchmarks.ablation [--problems growth terrain] [--rules hedge] [--seed 11]
 
-The effect is the change in the mean score, on the same runs. It is listed if
-it exceeds 2.5 standard errors and 0.3%, or if more runs fail. `square` is a sharp reading of x²,
-scored on the particles' |x| and on a tenth of their mean, which should be zero. `echoes` is a
-reading that lies to either side of the state. That and `linear`
-are scored against a large bootstrap filter.
+The effect is the change in the mean score, on the same runs. It is listed if it exceeds 2.5
+standard errors and 0.3%, or if more runs fail. `square` is a sharp reading of x², scored on the
+particles' |x| and on a tenth of their mean. `modes` is the same, and `echoes` a reading that lies
+to either side of the state; these two are scored on the sorted particles' distance from a large
+bootstrap filter's quantiles, and `linear` on the mean's from its mean. In `jolted`, the truth has
+noise that the filter's model lacks. `resampled` is EnsembleMixtureFilter's update.
 """
 
 import argparse
@@ -21,7 +22,7 @@ import jaxfpf as fpf
 from jaxfpf._filters.ensemble import AbstractEnsembleFilter
 from jaxfpf._numerics.angles import difference
 from jaxfpf._updates.mixture import MixtureUpdate
-from jaxfpf._updates.rules import Rules
+from jaxfpf._updates.rules import FOR_RESAMPLING, Rules
 
 from . import suite
 from .common import on_each_core, row, table
@@ -59,8 +60,8 @@ def square():
     return fpf.Model(fpf.Gaussian(0, 4), fpf.Transition(1, 1e-3), sensor)
 
 
-def walk(sensor):
-    return fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(0.95, 0.1), sensor)
+def walk(sensor, noise=0.1):
+    return fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(0.95, noise), sensor)
 
 
 def echoes(t, x, u):
@@ -68,21 +69,24 @@ def echoes(t, x, u):
     return fpf.distributions.Mixture([0.5, 0.5], [normal(x - 1, 0.2), normal(x + 1, 0.2)])
 
 
+def jolted(model):
+    return eqx.tree_at(lambda m: m.dynamics.diffusion, model, jnp.asarray(2.0))
+
+
+ECHOES = suite.Case(partial(walk, fpf.DistributionSensor(echoes), 1.0), 1, 30, 0, 32)
 NEAR = fpf.Localized.from_coordinates(fpf.ChordGain(), range(80), range(0, 80, 2), 18, 80)
 SAMPLED = {name: case for name, case in suite.CASES.items() if not case.model().continuous}
-# The case, the particles, the locality, and whether it is scored against a large filter's mean.
+# The case, the particles, the locality, and whether it is scored against a large filter.
 CASES = {name: (case, 100, None, False) for name, case in SAMPLED.items()} | {
     "lorenz63, N = 20": (SAMPLED["lorenz63"], 20, None, False),
+    "lorenz63, jolted": (SAMPLED["lorenz63"]._replace(runs=8), 100, None, False),
+    "lorenz63, resampled": (SAMPLED["lorenz63"], 100, None, False),
     "lorenz96_sparse": (SAMPLED["lorenz96_sparse"]._replace(rows=100, runs=4), 100, None, False),
     "lorenz96_laplace": (SAMPLED["lorenz96_laplace"]._replace(rows=100, runs=3), 40, NEAR, False),
     "square": (suite.Case(square, 1, 10, 0, 64, unsigned=True), 100, None, False),
+    "modes": (suite.Case(square, 1, 10, 0, 64), 100, None, True),
     "linear": (suite.Case(partial(walk, fpf.DiscreteSensor(1, 1)), 1, 100, 0, 32), 100, None, True),
-    "echoes": (
-        suite.Case(partial(walk, fpf.DistributionSensor(echoes)), 1, 100, 0, 32),
-        100,
-        None,
-        True,
-    ),
+    "echoes": (ECHOES, 100, None, True),
 }
 
 
@@ -105,16 +109,28 @@ def effects(name, options):
     case, n, locality, against_large = CASES[name]
     model, ts = case.model(), case.period * np.arange(1, case.rows + 1)
     keys = jax.random.split(jax.random.key(options.seed), case.runs)
-    truths = jax.jit(jax.vmap(lambda key: fpf.simulate(model, ts, key=key, t0=0.0)))(keys)
+    source, resample = jolted(model) if "jolted" in name else model, "resampled" in name
+    truths = jax.jit(jax.vmap(lambda key: fpf.simulate(source, ts, key=key, t0=0.0)))(keys)
     run = partial(fpf.run, model=model, ts=ts, t0=0.0, throw=False)
     records = list(zip(np.asarray(truths.xs), np.asarray(truths.ys), keys, strict=True))
+    by_shape = name in ("modes", "echoes")
+
+    def reference(ys, key):
+        large = run(fpf.BootstrapParticleFilter(50_000), ys=ys, key=key, keep_particles=by_shape)
+        if not by_shape:
+            return large.mean
+        levels, weights = (np.arange(n) + 0.5) / n, np.asarray(large.weights)
+        points = np.asarray(large.particles[..., 0])
+        return np.quantile(points, levels, 1, weights=weights, method="inverted_cdf").T
+
     if against_large:
-        large = fpf.BootstrapParticleFilter(50_000)
-        records = [(run(large, ys=ys, key=key).mean, ys, key) for _, ys, key in records]
+        records = [(reference(ys, key), ys, key) for _, ys, key in records]
 
     @eqx.filter_jit
     def score(filter, xs, ys, key):
-        found = run(filter, ys=ys, key=key, keep_particles=case.unsigned)
+        found = run(filter, ys=ys, key=key, keep_particles=True)
+        if by_shape:
+            return jnp.mean(jnp.abs(jnp.sort(found.particles[..., 0]) - xs))
         squares = difference(found.mean, xs, model.angles) ** 2
         if case.unsigned:
             squares = jnp.mean((jnp.abs(found.particles) - jnp.abs(xs)[:, None]) ** 2, 1)
@@ -122,8 +138,9 @@ def effects(name, options):
         return jnp.mean(jnp.sqrt(jnp.mean(squares[case.skip :, case.scored], 1)))
 
     def scores(**changes):
-        rules, one = Rules(*map(jnp.float32, Rules(**changes))), jnp.ones(())
-        filter = Ablated(n, one, MixtureUpdate(None, one, locality=locality, rules=rules))
+        rules = (FOR_RESAMPLING if resample else Rules())._replace(**changes)
+        rules, one = Rules(*map(jnp.float32, rules)), jnp.ones(())
+        filter = Ablated(n, one, MixtureUpdate(None, one, resample, locality=locality, rules=rules))
         return np.array([score(filter, *record) for record in records])
 
     usual, found = scores(), {}

@@ -5,7 +5,6 @@ docs/results.md says where the files come from, and credits the people who measu
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -108,54 +107,3 @@ def smartloc(folder, cold=False) -> Dataset:
     truth = epochs[["true_east_m", "true_north_m", "true_up_m"]].to_numpy()
     model, ys = fpf.Model(prior, dynamics, sensor, angles=[3]), wide.pseudorange_m.to_numpy()
     return Dataset(model, epochs.t_s, ys, truth, inputs | {"places": places})
-
-
-class Cholera(fpf.AbstractDynamics):
-    """A month of King et al. (2008): susceptible, infected, three immune stages, and deaths."""
-
-    def noise_size(self, t, x, u):
-        return 20
-
-    def move(self, t, dt, x, u, noise):
-        h, recovery, fatality, waning, mortality = dt / 20, 20.8, 0.06, 3 * 19.1, 0.02
-
-        def euler(carry, now):
-            (x, valid), (u, z) = carry, now
-            infections = (
-                u["reservoir"] + (u["contact"] + 3.13 * z / h**0.5) * x[1] / u["pop"]
-            ) * x[0]
-            onward = jnp.stack([infections, recovery * x[1], *(waning * x[2:5])])
-            change = jnp.roll(onward, 1) - onward - mortality * x[:5]
-            change += jnp.array([u["dpopdt"] + mortality * u["pop"], -fatality * x[1], 0, 0, 0])
-            x = x + h * jnp.append(change, fatality * x[1])
-            return (jnp.maximum(x, 0), valid & (x >= 0).all()), None
-
-        (x, valid), _ = jax.lax.scan(euler, (x.at[5].set(0), True), (u, noise))
-        return x.at[5].multiply(valid)
-
-
-class Deaths:
-    """Normal, with a fixed relative error; the published model adds 1e-18 to the density."""
-
-    def __init__(self, t, x, u):
-        self.normal = Normal(x[5], 0.23 * jnp.abs(x[5]) + 1e-18)
-        self.mean, self.variance = self.normal.mean, self.normal.variance
-
-    def log_prob(self, y):
-        return jnp.logaddexp(self.normal.log_prob(y), np.log(1e-18))
-
-
-def dhaka(folder) -> Dataset:
-    """Monthly cholera deaths, at the published parameters. Needs float64."""
-    deaths, table = pd.read_csv(folder / "dhaka.csv").deaths, pd.read_csv(folder / "covariates.csv")
-    seasons = table.filter(like="seas_")
-    table["contact"] = seasons @ [0.747, 6.38, -3.44, 4.23, 3.33, 4.55] - 0.00498 * table.trend
-    table["reservoir"] = seasons @ np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124])
-    times = 1891 + np.arange(20 * len(deaths)).reshape(-1, 20) / 240
-    inputs = {k: np.interp(times, table.time, table[k]) for k in ("pop", "dpopdt")}
-    inputs |= {k: np.exp(np.interp(times, table.time, table[k])) for k in ("contact", "reservoir")}
-    shares = np.array([0.621, 0.378, 0.000843, 0.000972, 1.16e-7, 0])
-    prior = fpf.Gaussian(table["pop"][0] * shares / shares.sum(), 0)
-    sensor = fpf.DistributionSensor(lambda t, x, u: Deaths(t, x, u))
-    model = fpf.Model(prior, Cholera(), sensor, constrain=lambda x: jnp.maximum(x, 0))
-    return Dataset(model, times[:, 0] + 1 / 12, deaths, -3748.2, inputs, 1891.0)

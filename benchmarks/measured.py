@@ -6,7 +6,7 @@ import pandas as pd
 
 import jaxfpf as fpf
 
-from . import datasets
+from . import datasets, published
 from .common import main, mean_of, row, table
 
 
@@ -96,7 +96,9 @@ def smartloc(folder):
 
 @jax.enable_x64(True)
 def dhaka(folder):
-    data = datasets.dhaka(folder / "dhaka")
+    data = published.dhaka(folder / "dhaka")
+    parts, least = (data.model.prior, data.model.dynamics, data.model.sensor), np.r_[[0] * 5, -1]
+    data = data._replace(model=fpf.Model(*parts, constrain=lambda x: x.clip(least)))
     table(f"Dhaka: log-likelihood, published as {data.reference}", ["N", "FPF", "Bootstrap"])
     for n in (100, 400, 1600):
         filters = fpf.FeedbackParticleFilter(n), fpf.BootstrapParticleFilter(n)

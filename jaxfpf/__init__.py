@@ -30,6 +30,7 @@ from ._model.model import Model
 from ._model.prior import AbstractPrior, Gaussian, Samples
 from ._model.sde import SDE
 from ._model.sensors import AbstractSensor, ContinuousSensor, DiscreteSensor
+from ._model.simulator import Simulator
 from ._storage.saving import load, save
 from ._tuning.tune import tune
 
@@ -60,6 +61,7 @@ __all__ = [
     "Polynomial",
     "RKHSGain",
     "Samples",
+    "Simulator",
     "Tracker",
     "Transition",
     "TransportGain",

@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float
 from ._arguments import arguments as _arguments
 from ._arguments import constraints as _constraints
 from ._arguments.learnable import Learnable, Setting
+from ._numerics import counts as _counts
 from ._numerics.random import as_key as _as_key
 from ._types import Numbers, Seed
 
@@ -276,19 +277,7 @@ class Poisson(_Distribution):
         return jnp.where(self.rate < 0, jnp.nan, _poisson(y, self.rate))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return _counts(key, self.rate, shape)
-
-
-def _counts(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
-    """JAX's sampler works in float32, which spoils large rates; there the normal limit is close."""
-    rate = jnp.broadcast_to(rate, shape)
-    z = jax.random.normal(key, shape, rate.dtype)
-    large = jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6)
-    return jnp.where(
-        rate < 1e4,
-        jnp.where(rate >= 0, jax.random.poisson(key, jnp.minimum(rate, 1e4)), jnp.nan),
-        large,
-    )
+        return _counts.poisson(key, jnp.broadcast_to(self.rate, shape))
 
 
 @final
@@ -322,7 +311,8 @@ class Binomial(_Distribution):
         return jnp.where((p < 0) | (p > 1), jnp.nan, terms)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.binomial(key, self.n, self.p, shape)
+        n, p = (jnp.broadcast_to(each, shape).astype(self._dtype()) for each in (self.n, self.p))
+        return _counts.binomial(key, n, p)
 
 
 @final
@@ -355,7 +345,7 @@ class NegativeBinomial(_Distribution):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         first, second = jax.random.split(key)
         mixing = jax.random.gamma(first, self.dispersion, shape, self._dtype()) / self.dispersion
-        return _counts(second, self.mean * mixing, shape)
+        return _counts.poisson(second, self.mean * mixing)
 
 
 @final

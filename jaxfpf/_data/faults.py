@@ -65,7 +65,7 @@ _MESSAGES = {
     Fault.NOT_FINITE: (
         "The run turned non-finite at step {row}. Check that the model's functions are finite "
         "wherever the state can go, that its variances are not negative, and that `ts` is in its "
-        "unit of time; if the drift is stiff, lower the SDE's `max_step`. Pass throw=False to see "
+        "unit of time; if the drift is stiff, lower `max_step`. Pass throw=False to see "
         "the steps before it."
     ),
     Fault.TOO_STIFF: (
@@ -114,7 +114,7 @@ _MESSAGES = {
     Fault.SUBSTEPS: (
         "`ts` needs {size}substeps up to row {row}; the limit is "
         f"{limits.SUBSTEPS_PER_GAP:,} in a gap and {limits.SUBSTEPS_PER_RUN:,} in a run. "
-        "Raise the SDE's `max_step`, and check that it is in the unit of `ts`."
+        "Raise `max_step`, and check that it is in the unit of `ts`."
     ),
     Fault.IMPOSSIBLE: (
         "`ys` in row {row} is impossible under the sensor's distribution, as a negative or "

@@ -11,8 +11,10 @@ from .._model.freezing import primitives, with_each_traced
 from .._model.functions import vector
 from .._model.model import Model, sensor_of
 from .._model.sde import SDE
+from .._model.simulator import Simulator
 from .._model.traced_sensor import TracedSensor
-from .._tracing.exposing import unchanged, with_stray_reads_changed
+from .._tracing.exposing import with_stray_reads_changed
+from .._tracing.interpreter import unchanged
 from .._types import Inputs
 from .faults import Fault
 from .rows import Entry, Rows, entries, row_at
@@ -86,6 +88,7 @@ def stray_indices(model: Model, rows: Rows) -> dict[Fault, Bool[Array, " T"]]:
     if not {"gather", "dynamic_slice"} & primitives(model):
         return {}
     places = {"cov": None, "dynamics": 2, "prior": None, "constrain": 0}
+    places["step"] = 2 if isinstance(model.dynamics, Simulator) else 1
     plain, exposed = (
         with_each_traced(model, lambda f, rule=rule: f.under(rule, places.get(f.name, 1)))  # type: ignore[misc]
         for rule in (unchanged, with_stray_reads_changed)

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._arguments import arguments, limits
-from .._model.model import Model
+from .._model.model import Model, max_step
 from .._model.sde import SDE
 from .._tracing.program import Mark
 from .._types import Inputs, Known
@@ -68,9 +68,10 @@ def start_clock(t0: object, dtype: DTypeLike) -> Clock:
     return Clock(parts, parts if dated else np.zeros(3, dtype), dated)
 
 
-def substeps(gap: Array | np.ndarray, max_step: Array | np.ndarray) -> PyTree:
-    # The slack keeps rounding in the time stamps from splitting a gap that equals `max_step`.
-    return namespace(gap, max_step).ceil(gap / max_step * 0.99)
+def substeps(gap: Array | np.ndarray, max_step: Array | np.ndarray) -> Array | np.ndarray:
+    # The slack keeps rounding in the time stamps from adding a step to a whole number of them.
+    xp, ratio = namespace(gap, max_step), gap / max_step
+    return xp.ceil(xp.maximum(ratio * 0.99, ratio - 0.25))
 
 
 def read(
@@ -114,8 +115,8 @@ def assemble(
     checks = _value_checks(model, times, clock, rows, skip)
     status = first_fault(checks)
     pieces: int | None = None if isinstance(model.dynamics, SDE) else 1
-    if isinstance(model.dynamics, SDE) and model.dynamics.max_step is not None:
-        status, pieces = _count_substeps(gaps, model.dynamics.max_step, status)
+    if (longest := max_step(model)) is not None:
+        status, pieces = _count_substeps(gaps, longest, status)
     return Record(rows, clock._replace(now=parts[-1]), status, pieces)
 
 

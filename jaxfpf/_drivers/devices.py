@@ -21,7 +21,7 @@ Batch = TypeVar("Batch")
 Result = TypeVar("Result")
 
 # From this size on, a batch only overflows the cache.
-_FILLS_A_CORE = 1024
+FILLS_A_CORE = 1024
 
 
 def across_devices(
@@ -33,7 +33,7 @@ def across_devices(
     """
     devices = jax.devices()
     if len(devices) == 1:
-        in_turn = jax.default_backend() == "cpu" and entries >= _FILLS_A_CORE
+        in_turn = jax.default_backend() == "cpu" and entries >= FILLS_A_CORE
         return lax.map(one_run, numbers) if in_turn else jax.vmap(one_run)(numbers)
     gathered = jax.shard_map(
         lambda own: lax.all_gather(jax.vmap(one_run)(own), "runs", tiled=True),

@@ -5,11 +5,12 @@ import dataclasses
 import jax
 
 from .._arguments import arguments
-from .._data.audit import Needs, audited, warn_of_degrees
+from .._data.audit import Needs, audited, warn_if_dt_is_ignored, warn_of_degrees
 from .._data.faults import raise_for
 from .._data.rows import Clock, Record, form_of, read
 from .._filters import advancing
 from .._filters.base import AbstractFilter
+from .._filters.whole_numbers import may_be_whole, warn_if_whole
 from .._model.freezing import frozen
 from .._model.model import Model
 from .._types import Inputs
@@ -38,6 +39,7 @@ def prepare_model(
     if throw and not arguments.is_traced(record.status):
         raise_for(record.status)
     warn_of_degrees(model, rows)
+    warn_if_dt_is_ignored(model, rows)
     return model, record
 
 
@@ -55,8 +57,20 @@ def prepare(
     model, record = prepare_model(model, ts, ys, inputs, t0, clock, filter.needs, throw)
     filter = arguments.cast(filter, model.dtype)
     advancing.require_usable(filter, model)
+    if filter.needs.fractions and may_be_whole(model):
+        warn_if_whole(type(filter).__name__, model, record, throw)
     mark = advancing.foreign_mark(filter, model, _one_input(record))
     return filter, model, dataclasses.replace(record, mark=mark)
+
+
+def checked(
+    filter: AbstractFilter, model: Model, ts: object, ys: object, inputs: Inputs, t0: object
+) -> Record:
+    """Further rows, of the same form, for the filter and model that `prepare` returned."""
+    record = audited(model, read(model, ts, ys, inputs, t0), filter.needs)
+    raise_for(record.status)
+    warn_if_dt_is_ignored(model, record.rows)
+    return record
 
 
 def _one_input(record: Record) -> Inputs:

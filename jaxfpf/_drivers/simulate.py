@@ -14,7 +14,8 @@ from .._data.rounding import rounded_away
 from .._data.rows import Entry, Record, entries
 from .._model import covariance
 from .._model.dynamics import Accuracy
-from .._model.model import Model, constrained, require_model
+from .._model.model import Model, constrained, max_step, require_model
+from .._model.sde import SDE
 from .._model.sensors import AbstractGaussianSensor
 from .._numerics import angles
 from .._numerics.random import Purpose, Stream, key_of, key_words
@@ -94,7 +95,7 @@ def draw(model: Model, record: Record, words: Array) -> tuple[Array, Array, faul
 
 def _draw_row(gap: Gap, stream: Stream, x: Array) -> tuple[Array, Array, Array]:
     model, row, d = gap.model, gap.row, len(x)
-    probes = _PROBES if getattr(model.dynamics, "max_step", 0) is None else 0
+    probes = _PROBES if isinstance(model.dynamics, SDE) and max_step(model) is None else 0
 
     def move(state: Array, piece: Piece) -> tuple[Array, Array]:
         copies = jnp.repeat(state[:, None], 1 + probes, 1)

@@ -12,8 +12,9 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from .._arguments import arguments
 from .._data.audit import Needs
 from .._data.rows import Clock, Entry
-from .._model.model import Model, general_sensor, reading_size
+from .._model.model import Model, general_sensor, reading_size, weights_only
 from .._model.prior import AbstractPrior
+from .._model.simulator import Simulator
 from .._numerics.random import key_of, key_words
 from .._results.estimate import Report
 from .._results.reporting import marked, report
@@ -24,6 +25,7 @@ from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .._tracing.program import Mark, mark_of, trace
 from .._types import Inputs
+from .whole_numbers import kept_whole
 
 FILTER_SALT = 1
 
@@ -89,7 +91,13 @@ def require_usable(filter: Filter, model: Model) -> None:
     for message in filter._unused(model):
         warnings.warn(message, stacklevel=6)
     sensor, name = general_sensor(model), type(filter).__name__
-    if not filter.needs.moments or sensor is None or sensor.split is not None:
+    if isinstance(model.dynamics, Simulator) and not filter.random:
+        raise TypeError(
+            f"{name} needs the dynamics as a function of Gaussian noise, but a Simulator draws its "
+            "own. Use FeedbackParticleFilter or BootstrapParticleFilter, or write the dynamics as "
+            "an SDE or a Transition."
+        )
+    if not filter.needs.moments or sensor is None or not weights_only(model):
         return
     if not sensor.traced.has("moments"):
         raise TypeError(
@@ -119,15 +127,16 @@ def advance(
     kept = row if screen is None else row.reading(jnp.where(screen.aside, jnp.nan, row.y))
 
     update = filter.update(forecast, kept)
-    belief = settled(model, update.belief)
+    belief = settled(model, kept_whole(forecast.belief, update.belief, row))
     innovation = update.innovation or filter.expect(forecast, kept)
     found = report(model, update._replace(belief=belief), innovation, forecast.substeps)
     if screen is None or state.streaks is None:
         return state.after(row, belief, None), found
 
     streaks = gating.count(state.streaks, screen)
-    belief = gating.widened(belief, filter.expect(Forecast(belief), row), streaks, screen)
-    return state.after(row, settled(model, belief), streaks), marked(found, screen)
+    wider = gating.widened(belief, filter.expect(Forecast(belief), row), streaks, screen)
+    belief = settled(model, kept_whole(belief, wider, row))
+    return state.after(row, belief, streaks), marked(found, screen)
 
 
 def is_foreign(tree: object) -> bool:

@@ -16,6 +16,7 @@ from .._numerics.linalg import matmul
 from .._numerics.moments import silverman, whiten
 from .._numerics.random import Purpose, Stream
 from .._numerics.resampling import equal_but_differentiable, systematic
+from .._numerics.whole import show_whole
 from .._rows.beliefs import Belief, Forecast, Update, WeightedEnsemble, effective_size, moments
 from .._rows.expectation import expected_values
 from .._rows.row import Row
@@ -32,7 +33,8 @@ class BootstrapParticleFilter(AbstractFilter):
 
     They are resampled systematically when the effective sample size falls below `threshold` times
     their number. With `regularization` r, the copies are then jittered by a Gaussian kernel r times
-    as wide as Silverman's; that is what keeps a model without process noise alive.
+    as wide as Silverman's; that is what keeps a model without process noise alive. Components that
+    are whole numbers get no jitter.
     """
 
     n_particles: int = eqx.field(static=True)
@@ -76,9 +78,8 @@ class BootstrapParticleFilter(AbstractFilter):
 
     def _resample(self, stream: Stream, particles: Array, log_weights: Array) -> WeightedEnsemble:
         n = self.n_particles
-        parents = systematic(
-            jnp.exp(log_weights), stream.uniform(Purpose.RESAMPLE, particles.dtype)
-        )
+        offset = stream.uniform(Purpose.RESAMPLE, particles.dtype)
+        parents = systematic(jnp.exp(log_weights), offset, len(particles))
         children = particles[:, parents]
         if self.regularization is not None:
             # A trace of equal weights keeps a covariance when one particle has all the weight.
@@ -89,5 +90,5 @@ class BootstrapParticleFilter(AbstractFilter):
             width *= lax.rsqrt(1 - 1 / effective_size(floored))
             jitter = matmul(root, stream.normal(Purpose.JITTER, particles.shape, particles.dtype))
             copy = jnp.diff(parents, prepend=-1) == 0
-            children = children + jnp.where(copy[None], width * jitter, 0)
+            children += jnp.where(copy[None] & ~show_whole(particles)[:, None], width * jitter, 0)
         return WeightedEnsemble(children, equal_but_differentiable(log_weights[parents]))

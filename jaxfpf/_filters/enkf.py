@@ -45,7 +45,7 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
     rotate: bool = eqx.field(static=True)
     localization: Localized | None
 
-    needs: ClassVar[Needs] = Needs(moments=True)
+    needs: ClassVar[Needs] = Needs(moments=True, fractions=True)
     revision: ClassVar[int] = 2
 
     def __init__(

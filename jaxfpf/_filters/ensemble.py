@@ -1,6 +1,7 @@
 """What the filters with equally weighted particles share."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments import constraints
 from .._arguments.learnable import Setting
+from .._data.audit import Needs
 from .._model.prior import AbstractPrior
 from .._numerics import angles
 from .._numerics.linalg import matmul
@@ -37,6 +39,8 @@ class AbstractEnsembleFilter(AbstractFilter):
     n_particles: eqx.AbstractVar[int]
     inflation: eqx.AbstractVar[Array]
     rotate: eqx.AbstractVar[bool]
+
+    needs: ClassVar[Needs] = Needs(fractions=True)
 
     @abc.abstractmethod
     def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:

@@ -7,16 +7,14 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._arguments import arguments
-from .._gains.chord import ChordGain
 from .._model.model import Model
 from .._rows.beliefs import Belief, Forecast, Update
 from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .._types import Numbers
-from .._updates.looking_back import choice
+from .._updates.looking_back import choice, unused
 from .._updates.mixture import MixtureUpdate
 from .._updates.rules import FOR_RESAMPLING
-from .._updates.selection import unused
 from .ensemble import AbstractEnsembleFilter
 
 
@@ -42,7 +40,7 @@ class EnsembleMixtureFilter(AbstractEnsembleFilter):
         self.look_back = choice(look_back)
 
     def _unused(self, model: Model) -> Iterator[str]:
-        return unused(model, self.look_back, ChordGain())
+        return unused(model, self.look_back)
 
     def predict(self, belief: Belief, row: Row) -> Forecast:
         return self._update.predict(belief, row)

@@ -15,9 +15,9 @@ from .._rows.beliefs import Belief, Forecast, Update
 from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .._types import Numbers
+from .._updates import looking_back
 from .._updates.base import AbstractUpdate
 from .._updates.increment import FeedbackUpdate
-from .._updates.looking_back import choice
 from .._updates.selection import sampled_update, unused
 from .ensemble import AbstractEnsembleFilter
 
@@ -61,7 +61,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
         require_gain(gain)
         self.gain, self.rotate = gain, bool(rotate)
         self.inflation = arguments.bounded(inflation, "inflation", 0)
-        self.look_back = choice(look_back)
+        self.look_back = looking_back.choice(look_back)
 
     def learnable(self, setting: Setting) -> dict[str, object]:
         return {"gain": self.gain} | super().learnable(setting)
@@ -79,4 +79,5 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
         )
 
     def _unused(self, model: Model) -> Iterator[str]:
-        return unused(model, self.look_back, self.gain)
+        yield from looking_back.unused(model, self.look_back)
+        yield from unused(model, self.gain)

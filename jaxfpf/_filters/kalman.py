@@ -34,7 +34,7 @@ class AbstractKalmanFilter(AbstractFilter):
 
     random: ClassVar[bool] = False
     revision: ClassVar[int] = 2
-    needs: ClassVar[Needs] = Needs(noise=False, moments=True)
+    needs: ClassVar[Needs] = Needs(noise=False, moments=True, fractions=True)
 
     @abc.abstractmethod
     def transform(self, model: Model) -> Transform:
@@ -76,7 +76,7 @@ class AbstractKalmanFilter(AbstractFilter):
 class ExtendedKalmanFilter(AbstractKalmanFilter):
     """The Kalman filter of the model linearised about the mean; exact for a linear model."""
 
-    needs: ClassVar[Needs] = Needs(noise=False, moments=True, derivatives=True)
+    needs: ClassVar[Needs] = Needs(noise=False, moments=True, derivatives=True, fractions=True)
 
     def transform(self, model: Model) -> Transform:
         return linearised_backwards if is_reverse_only(model) else linearised

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from .._arguments import arguments
 from .._data import faults, rows
-from .._data.audit import audited
+from .._data.audit import audited, warn_if_dt_is_ignored
 from .._data.times import Stamps, stamps
 from .._model.freezing import frozen, frozen_prior
 from .._model.model import Model, require_model
@@ -20,6 +20,7 @@ from .._types import Inputs
 from .._xla.settings import library_settings
 from . import advancing
 from .advancing import Filter
+from .whole_numbers import may_be_whole, warn_if_whole
 
 
 @library_settings()
@@ -54,8 +55,12 @@ def step(
     u = rows.input_arrays(u, dtype)
     form = jax.tree.map(rows.form_of, u)
     filter, model = arguments.cast(filter, dtype), frozen(model, form, y.size)
-    mark = advancing.foreign_mark(filter, model, form)
-    after, estimate = _compiled_step(filter, model, state, time, y.astype(dtype), u, keep, mark)
+    mark, y = advancing.foreign_mark(filter, model, form), y.astype(dtype)
+    after, estimate = _compiled_step(filter, model, state, time, y, u, keep, mark)
+    # The first row may have no gap, and later ones would only repeat the warning.
+    early = arguments.is_traced(state) or int(state.rows_taken) < 2
+    if filter.needs.fractions and early and may_be_whole(model):
+        warn_if_whole(type(filter).__name__, model, _row(model, state, time, y, u), bool(throw))
     status = faults.Status(estimate.status, estimate.failed_step)
     return faults.guard(status, (after, estimate)) if throw else (after, estimate)
 
@@ -81,6 +86,7 @@ def _step(
     advancing.require_usable(filter, model)
     advancing.require_fit(filter, model, state)
     record = audited(model, one_row(model, state, time, y, u), filter.needs)
+    warn_if_dt_is_ignored(model, record.rows)
     entry = rows.row_at(record.rows, 0)
     after, report = advancing.advance(filter, model, state, entry, record.pieces)
     whole = conclude(
@@ -90,5 +96,6 @@ def _step(
     return whole.state, only_row(whole, state.rows_taken)
 
 
+_row = compiled(one_row)
 _compiled_start = compiled(advancing.start)
 _compiled_step = compiled(_step)

@@ -5,7 +5,7 @@ from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Key
 
 from .._arguments import constraints
 from .._arguments.learnable import Learnable, Setting
@@ -20,6 +20,8 @@ class Noise(NamedTuple):
     normal: Array
     area: Array
     """For the Brownian path's time integral; it need not be normal."""
+    keys: Key[Array, " N"] | None = None
+    """For a Simulator, one for each of the N states."""
 
 
 class Accuracy(NamedTuple):

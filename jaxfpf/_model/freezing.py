@@ -6,19 +6,19 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._arguments import arguments
 from .._hermite.polynomial import Polynomial
-from .._tracing.program import equations
+from .._numerics.random import key_of
 from .._tracing.traced import Traced
 from .._types import Inputs
 from .dynamics import Transition
-from .functions import Linear, evaluate, require_usual_order
+from .functions import Function, Linear, evaluate, require_usual_order
 from .model import Model
 from .prior import AbstractPrior, Gaussian, Samples
 from .sde import SDE
 from .sensors import AbstractGaussianSensor
+from .simulator import Simulator
 from .stand_ins import TracedDynamics, TracedPrior
 from .traced_sensor import TracedSensor
 
@@ -35,7 +35,7 @@ def replaced(module: Module, **fields: object) -> Module:
 
 def _with_arrays(part: Module) -> Module:
     """`eqx.tree_at` can put a plain number where a constructor would have made an array."""
-    if not isinstance(part, SDE | Transition | AbstractGaussianSensor):
+    if not isinstance(part, SDE | Transition | Simulator | AbstractGaussianSensor):
         return part
     numbers = {k: v for k, v in vars(part).items() if isinstance(v, int | float | np.ndarray)}
     with jax.ensure_compile_time_eval():
@@ -54,7 +54,7 @@ def frozen(model: Model, u: Inputs, columns: int | None) -> Model:
     given = _with_arrays(model.dynamics), _with_arrays(model.sensor), model.constrain
     dynamics, sensor, constrain = arguments.cast(given, x.dtype)
 
-    def traced(f: PyTree, name: str, *args: PyTree) -> PyTree:
+    def traced(f: Function, name: str, *args: jax.ShapeDtypeStruct | Inputs) -> Function:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return f
         found = Traced.function(f, name, lambda f, *args: evaluate(f, name, x.dtype, *args), *args)
@@ -75,6 +75,9 @@ def frozen(model: Model, u: Inputs, columns: int | None) -> Model:
         name = _noise_field(dynamics)
         if _is_zero(getattr(given[0], name)):
             dynamics = replaced(dynamics, **{name: 0.0})
+    elif isinstance(dynamics, Simulator):
+        key = jax.eval_shape(key_of, jax.ShapeDtypeStruct((2,), np.uint32))
+        dynamics = replaced(dynamics, step=traced(dynamics.step, "step", t, t, x, u, key))
     else:
         dynamics = TracedDynamics(dynamics, t, x, u)
     if isinstance(sensor, AbstractGaussianSensor):
@@ -91,9 +94,9 @@ def _noise_field(dynamics: SDE | Transition) -> str:
     return "diffusion" if isinstance(dynamics, SDE) else "cov"
 
 
-def _is_zero(noise: PyTree) -> bool:
+def _is_zero(noise: object) -> bool:
     known = eqx.is_array(noise) and not arguments.is_traced(noise)
-    return known and noise.ndim == 0 and bool(np.asarray(noise) == 0)
+    return known and np.asarray(noise).ndim == 0 and bool(np.asarray(noise) == 0)
 
 
 def is_noiseless(model: Model) -> bool:
@@ -104,7 +107,7 @@ def is_noiseless(model: Model) -> bool:
     )
 
 
-def traced_parts(tree: PyTree) -> Iterator[Traced]:
+def traced_parts(tree: object) -> Iterator[Traced]:
     leaves = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
     return (leaf for leaf in leaves if isinstance(leaf, Traced))
 
@@ -119,7 +122,7 @@ def with_each_traced(part: Module, change: Callable[[Traced], Traced]) -> Module
 def primitives(model: Model) -> set[str]:
     """The names of the operations in a traced model's functions."""
     programs = (program for part in traced_parts(model) for _, program in part.programs)
-    return {each.primitive.name for program in programs for each in equations(program.jaxpr)}
+    return {name for program in programs for name in program.primitives}
 
 
 def is_reverse_only(model: Model) -> bool:

@@ -21,6 +21,8 @@ from .._types import Inputs
 
 Function = Callable[..., PyTree]
 
+_PARAMETERS = {1: ("x",), 2: ("t", "u"), 3: ("t", "x", "u"), 5: ("t", "dt", "x", "u", "key")}
+
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -111,7 +113,7 @@ def call(f: Function, name: str, *args: PyTree) -> PyTree:
                 "with jnp.where in place of `if`, and with jnp.array([…]) or x.at[i].set(…) in "
                 "place of filling an array. Other code can run behind jax.pure_callback."
             ) from error
-        if isinstance(error, TypeError) and args[-1] is None and "None" in str(error):
+        if isinstance(error, TypeError) and any(a is None for a in args) and "None" in str(error):
             raise TypeError(f"`{name}` seems to read u, but no `inputs` were given.") from error
         error.add_note(_describe_call(name, args))
         raise
@@ -127,9 +129,9 @@ def evaluate(f: Function | Array | float, name: str, dtype: DTypeLike, *args: Py
 
 def _describe_call(name: str, args: tuple[PyTree, ...]) -> str:
     shapes = jax.tree.map(lambda leaf: f"shape {jnp.shape(leaf)}", args)
-    names = {1: ("x",), 2: ("t", "u"), 3: ("t", "x", "u")}[len(args)]
+    names = _PARAMETERS[len(args)]
     given = ", ".join(f"{n}: {shape}" for n, shape in zip(names, shapes, strict=True))
-    unnamed = len(args) > 1 and isinstance(shapes[-1], str)
+    unnamed = "u" in names and isinstance(shapes[names.index("u")], str)
     hint = " For named inputs, pass a dict of columns." if unnamed else ""
     return f"`{name}` was called as {name}({', '.join(names)}) with {given}.{hint}"
 

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 from .._arguments import arguments
 from .._arguments.learnable import Learnable
 from .._types import Indices, Inputs, Numbers
-from .dynamics import AbstractDynamics
+from .dynamics import AbstractDynamics, Transition
 from .functions import Function, evaluate, function
 from .prior import AbstractPrior, DistributionPrior
 from .protocols import CanSample
+from .sde import SDE
 from .sensors import AbstractGaussianSensor, AbstractSensor
+from .simulator import Simulator
 from .traced_sensor import TracedSensor
 
 
@@ -45,7 +47,9 @@ class Model(Learnable):
         arguments.require_instance(
             prior, CanSample, "prior", "a Gaussian, Samples or a distribution"
         )
-        arguments.require_instance(dynamics, AbstractDynamics, "dynamics", "an SDE or a Transition")
+        arguments.require_instance(
+            dynamics, AbstractDynamics, "dynamics", "an SDE, a Transition or a Simulator"
+        )
         arguments.require_instance(
             sensor, AbstractSensor, "sensor", "a sensor, such as DiscreteSensor"
         )
@@ -53,6 +57,8 @@ class Model(Learnable):
         self.dynamics, self.sensor = dynamics, sensor
         self.angles = arguments.indices(angles, "angles")
         arguments.require_within(self.angles, self.dim, "angles")
+        if isinstance(dynamics, Simulator):
+            arguments.require_within(dynamics.reset, self.dim, "reset")
         self.constrain = None if constrain is None else function(constrain, "constrain", ("x",))
 
     @property
@@ -89,6 +95,21 @@ def general_sensor(model: Model) -> TracedSensor | None:
     """A traced model's sensor, unless it only adds Gaussian noise."""
     sensor = model.sensor
     return sensor if isinstance(sensor, TracedSensor) and not sensor.gaussian else None
+
+
+def weights_only(model: Model) -> bool:
+    """Whether a traced model's sensor is not Gaussian, and has no predictor to fit one on."""
+    sensor = general_sensor(model)
+    return sensor is not None and sensor.split is None
+
+
+def max_step(model: Model) -> Float[Array, ""] | None:
+    return model.dynamics.max_step if isinstance(model.dynamics, SDE | Simulator) else None
+
+
+def has_gaussian_noise(model: Model) -> bool:
+    """Whether the form of the dynamics' noise is known. Other dynamics may do anything with it."""
+    return isinstance(model.dynamics, SDE | Transition)
 
 
 def gaussian_sensor(model: Model) -> AbstractGaussianSensor:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, Key, PRNGKeyArray, UInt32
 
 from .._xla.fusion import hold
 from .special import normal_quantile
@@ -46,12 +46,19 @@ def as_key(key: object) -> PRNGKeyArray:
     )
 
 
-def key_words(key: object, salt: int) -> UInt32[Array, "2"]:
+def key_words(key: object, salt: int | Array) -> UInt32[Array, "2"]:
     """Two words drawn from a JAX key. Different salts make one key safe for different jobs."""
     return jax.random.bits(jax.random.fold_in(as_key(key), salt), (2,), jnp.uint32)
 
 
 def key_of(words: UInt32[Array, "2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def keys_of(first: UInt32[Array, "*keys"], second: UInt32[Array, "*keys"]) -> Key[Array, "*keys"]:
+    """From their two words. Unlike stacking, selection fuses with what takes them apart again."""
+    is_first = np.array([True, False], ndmin=first.ndim + 1)
+    words = jnp.where(is_first, first[..., None], second[..., None])
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -86,10 +93,15 @@ class Stream(eqx.Module):
         """For code that draws with `jax.random`."""
         return key_of(jnp.concatenate(self._bits(purpose, 1, piece)))
 
+    def keys(self, purpose: Purpose, n: int, piece: int | Array) -> Key[Array, " n"]:
+        """As many of those. Keys that differ at all give independent draws, so counting will do."""
+        first, second = self._bits(purpose, 1, piece)
+        return keys_of(first + lax.iota(jnp.uint32, n), jnp.repeat(second, n))
+
     def uniform(
         self, purpose: Purpose, dtype: DTypeLike, piece: int | Array = 0
     ) -> Float[Array, ""]:
-        return (_symmetric(self._bits(purpose, 1, piece)[0])[0].astype(dtype) + 1) / 2
+        return (symmetric(self._bits(purpose, 1, piece)[0])[0].astype(dtype) + 1) / 2
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return self.normal_pair(purpose, shape, dtype, 0)[0]
@@ -100,16 +112,16 @@ class Stream(eqx.Module):
         """Standard normals, and uniforms of mean 0 and variance 1 from their last 8 bits."""
         high, low = self._bits(purpose, math.prod(shape), piece)
         if np.dtype(dtype) == np.float32:
-            uniform = hold(_symmetric(high))
+            uniform = hold(symmetric(high))
         else:
             within = ((low >> 3).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-29 - 0.5
-            uniform = hold(_symmetric(high).astype(dtype) + within * 2.0**-22)
+            uniform = hold(symmetric(high).astype(dtype) + within * 2.0**-22)
         fine = uniform * 2.0**14
         second = 12**0.5 * (fine - jnp.floor(fine) - 0.5)
         first = hold(normal_quantile(uniform))
         return first.reshape(shape), second.reshape(shape)
 
 
-def _symmetric(bits: UInt32[Array, " n"]) -> Float[Array, " n"]:
+def symmetric(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform on the open interval (−1, 1), to 23 bits."""
     return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1

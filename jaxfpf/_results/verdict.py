@@ -16,7 +16,7 @@ from .._data.probing import dynamics_answers
 from .._data.rounding import Corrections, rounded_away
 from .._data.rows import Entry, Record, entries, row_at
 from .._model.freezing import is_reverse_only, replaced
-from .._model.model import Model, general_sensor
+from .._model.model import Model, weights_only
 from .._model.traced_sensor import TracedSensor
 from .estimate import Estimate, Report
 from .state import FilterState
@@ -84,7 +84,7 @@ def _lacks_slope(model: Model, row: Entry, x: Array) -> Array:
 
 def warn_of_collapse(model: Model, estimate: Estimate) -> None:
     """Where weights alone take in the readings, each stage of a row halves the effective size."""
-    if (sensor := general_sensor(model)) is None or sensor.split is not None:
+    if not weights_only(model):
         return
     stages = np.asarray(estimate.diagnostics.pseudo_steps)
     if stages.any() and (

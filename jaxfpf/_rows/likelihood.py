@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.model import constrained, general_sensor
+from .._model.model import constrained, weights_only
 from .._numerics.linalg import matmul, safe_sqrt
 from .._numerics.moments import centre, spread
 from .._numerics.quadrature import normal_points
@@ -64,7 +64,7 @@ class Likelihood(NamedTuple):
 
     @property
     def only_weights(self) -> bool:
-        return self.pseudo is None and general_sensor(self.row.model) is not None
+        return weights_only(self.row.model)
 
     @property
     def reads(self) -> Callable[[Array], Array]:
@@ -126,7 +126,7 @@ class Likelihood(NamedTuple):
         remainder has no part of degree below three, which a kernel damps by (1 − ε)^(3/2).
         """
         if self.pseudo is None or self.gaussian.factor.shape[0] > self.gaussian.factor.shape[1]:
-            found = jax.nn.logsumexp(self.gaussian.kernels()[0])
+            found = self.gaussian.mixture_log_density()
             return found if self.pseudo is None else found + self.pseudo.log_scale
         logs, residuals, share = self.gaussian.kernels()
         observation = self.gaussian.observation

@@ -1,30 +1,32 @@
 """Carrying a belief across one gap, in as many substeps as it needs."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._arguments import limits
 from .._data.faults import void_if
 from .._data.rows import Entry, substeps
 from .._model.dynamics import Accuracy, Noise
 from .._model.freezing import is_noiseless
-from .._model.model import Model, blank, constrained, gaussian_sensor, reading_size
+from .._model.model import Model, blank, constrained, gaussian_sensor, max_step, reading_size
 from .._model.sde import SDE, reads_time
+from .._model.simulator import Simulator
 from .._numerics.linalg import inner, matmul, safe_inverse
 from .._numerics.moments import centre, spread
-from .._numerics.random import Purpose, Stream
+from .._numerics.random import Purpose, Stream, keys_of
 from .._xla.fusion import total
 from .._xla.loops import while_loop
 from .._xla.one_kernel import one_kernel
 from .linear import is_linear, linear_step
 
 Belief = TypeVar("Belief")
+_Walk: TypeAlias = tuple[Array, Array, Array, Array, Array, Belief]
 
 # A defect of 1% of the motion and spread allows steps of about a fifth of the drift's time scale.
 _TOLERANCE = 0.01
@@ -75,7 +77,10 @@ class Gap(NamedTuple):
         t, dt = row.t - row.gap * (1 - piece.start), row.gap * piece.share
         if isinstance(model.dynamics, SDE) and is_linear(model):
             return linear_step(model.dynamics, t, dt, state, row.u, noise)
-        x, accuracy = model.dynamics.move_all(t, dt, state[: model.dim], row.u, noise)
+        x = state[: model.dim]
+        if isinstance(model.dynamics, Simulator):
+            x = model.dynamics.opened(x, (piece.start == 0) & (dt > 0))
+        x, accuracy = model.dynamics.move_all(t, dt, x, row.u, noise)
         if len(state) > model.dim:
             value = jax.vmap(gaussian_sensor(model).bind(t + dt, row.u), 1, 1)(x)
             x = jnp.concatenate([x, state[model.dim :] + piece.share * value])
@@ -85,7 +90,6 @@ class Gap(NamedTuple):
         self, move: Callable[[Belief, Piece], tuple[Belief, Array]], belief: Belief
     ) -> tuple[Belief, Array]:
         """Apply `move`, which also returns its `error`, piece by piece; and count the pieces."""
-        dynamics = self.model.dynamics
         if (fixed := self.pieces) is not None:
             taken = fixed * (self.row.gap > 0).astype(jnp.int32)
             if fixed == 1:
@@ -97,11 +101,10 @@ class Gap(NamedTuple):
 
             step, numbers = jax.checkpoint(one, prevent_cse=False), jnp.arange(fixed, dtype="int32")
             return one_kernel(lambda: lax.scan(step, belief, numbers)[0]), taken
-        assert isinstance(dynamics, SDE)
-        if dynamics.max_step is None:
+        if (longest := max_step(self.model)) is None:
             return self._cross_adaptively(move, belief)
 
-        needed = substeps(self.row.gap, lax.stop_gradient(dynamics.max_step))
+        needed = substeps(self.row.gap, lax.stop_gradient(longest))
         count = jnp.where(needed <= limits.SUBSTEPS_PER_GAP, jnp.maximum(needed, 0), 0)
 
         def body(carry: tuple[Array, Belief]) -> tuple[tuple[Array, Belief], bool]:
@@ -125,7 +128,7 @@ class Gap(NamedTuple):
         excess = jnp.maximum(gap * safe_inverse(2 * self.usual), 1)
         coarsest = jnp.minimum(jnp.ceil(jnp.log2(excess) - 0.01), 10).astype(jnp.int32)
 
-        def body(carry: PyTree) -> PyTree:
+        def body(carry: _Walk[Belief]) -> tuple[_Walk[Belief], Array]:
             done, level, tried, forced, taken, belief = carry
             size = ticks >> level
             piece = Piece(done.astype(gap.dtype) / ticks, size.astype(gap.dtype) / ticks, tried)
@@ -192,20 +195,27 @@ def move_ensemble(
 ) -> tuple[Float[Array, "e N"], Accuracy]:
     """Every member across one piece. `balanced` noise leaves the ensemble's mean alone.
 
-    Without a `stream` there is no noise. With `apart_from`, a whitened ensemble, the noise has no
+    Without a `stream` there is no noise; a Simulator, whose noise cannot be switched off, then
+    gives all members the same. With `apart_from`, a whitened ensemble, the noise has no
     correlation with that, and a variance of exactly 1.
     """
     n = states.shape[1]
     shape = (gap.noise_size, n)
     noise = area = jnp.zeros(shape, states.dtype)
-    if stream is not None and not is_noiseless(gap.model):
+    keys = None
+    if isinstance(gap.model.dynamics, Simulator):
+        word = jnp.full(n, piece.number, jnp.uint32)
+        keys = (
+            keys_of(word, word) if stream is None else stream.keys(Purpose.PROCESS, n, piece.number)
+        )
+    elif stream is not None and not is_noiseless(gap.model):
         noise, area = stream.normal_pair(Purpose.PROCESS, shape, states.dtype, piece.number)
         if balanced:
             noise = (noise - total(noise)[:, None] / n) * (n / (n - 1)) ** 0.5
         if apart_from is not None:
             noise -= matmul(inner(noise, apart_from) / n, apart_from)
             noise *= safe_inverse(spread(noise))[:, None]
-    moved, accuracy = gap.step(piece, states, Noise(noise, area))
+    moved, accuracy = gap.step(piece, states, Noise(noise, area, keys))
     if gap.model.constrain is not None:
         d = gap.model.dim
         moved = jnp.concatenate([constrained(gap.model, moved[:d]), moved[d:]])

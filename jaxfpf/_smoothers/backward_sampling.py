@@ -6,14 +6,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import limits
-from .._model.dynamics import Transition
+from .._model.model import has_gaussian_noise
 from .._model.sde import SDE
 from .._numerics import angles
 from .._numerics.linalg import lower_root, matmul, norm, safe_inverse, solve_on_span
-from .._numerics.moments import centre
-from .._numerics.random import Purpose
+from .._numerics.moments import centre, silverman
+from .._numerics.random import Purpose, Stream
 from .._numerics.resampling import equal_but_differentiable, systematic
-from .._rows.beliefs import Ensemble, Forecast, WeightedEnsemble, moments
+from .._rows.beliefs import Ensemble, Forecast, WeightedEnsemble, moments, particles_of
 from .._rows.expectation import expected_values
 from .._rows.row import Row
 from .regression import rounding
@@ -27,6 +27,9 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     mᵢ is the parent's forecast without noise, Q the covariance that the noise adds, and Dᵢ its
     scale at that parent. Q gets 1/N of the forecast's covariance too, so it may be singular. An
     increment over a subdivided gap joins x′.
+
+    Where the noise need not be Gaussian, mᵢ is the parent's own forecast, and Q shrinks as a
+    kernel does. That tends to the exact choice as N grows, for counts and regimes too.
     """
     parents, ahead, on_circle = forecast.previous, forecast.belief, row.model.angles
     if not isinstance(parents, WeightedEnsemble) or not isinstance(ahead, WeightedEnsemble):
@@ -34,9 +37,15 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     (d, n), dtype = parents.particles.shape, parents.particles.dtype
     limits.require(n * n, limits.PAIRS, "particle pairs", "Smooth with fewer particles.")
 
-    quiet = row.cross(parents.particles, balanced=False, noisy=False)
-    means, scales = quiet.particles, _scales(parents.particles, row, forecast.substeps)
-    kicks = angles.wrap(ahead.particles - means, on_circle) / scales
+    if has_gaussian_noise(row.model):
+        other, share = row.cross(parents.particles, balanced=False, noisy=False), 1.0
+        centres = Forecast(Ensemble(other.particles), history=other.history)
+    else:
+        afresh = row._replace(stream=Stream.of(row.stream.key(Purpose.BACKWARD, 2)))
+        other = afresh.cross(parents.particles, balanced=False)
+        centres, share = forecast, (silverman(d, n) / 2) ** 0.5
+    means, scales = particles_of(centres.belief), _scales(parents.particles, row, forecast.substeps)
+    kicks = share * angles.wrap(ahead.particles - other.particles, on_circle) / scales
     gathered = angles.gather(ahead.particles, on_circle, jnp.exp(ahead.log_weights))
     factors = [kicks, moments(ahead._replace(particles=gathered)).root]
     offset, key = row.stream.uniform(Purpose.BACKWARD, dtype), row.stream.key(Purpose.BACKWARD, 1)
@@ -44,11 +53,15 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     targets = smoothed.particles[:, followed]
     if m := row.gap.extra:
         observation = row.observation(means)
-        values, calm = (
+        values, others, calm = (
             observation.whiten(expected_values(each, observation) - observation.y[:, None])
-            for each in (forecast, Forecast(Ensemble(means), history=quiet.history))
+            for each in (
+                forecast,
+                Forecast(Ensemble(other.particles), history=other.history),
+                centres,
+            )
         )
-        factors[0] = jnp.concatenate([kicks, values - calm])
+        factors[0] = jnp.concatenate([kicks, share * (values - others)])
         factors[1] = jnp.pad(factors[1], [(0, m), (0, 0)])
         factors.append(n**0.5 * jnp.eye(d + m, m, -d, dtype=dtype))
         means, targets = jnp.concatenate([means, calm]), jnp.pad(targets, [(0, m), (0, 0)])
@@ -75,9 +88,7 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
 def _scales(particles: Float[Array, "d N"], row: Row, substeps: Array | int) -> Float[Array, "d N"]:
     """How much noise each component gets at each particle, over the ensemble's mean."""
     dynamics = row.model.dynamics
-    if isinstance(dynamics, Transition) or (
-        isinstance(dynamics, SDE) and not callable(dynamics.diffusion)
-    ):
+    if not (isinstance(dynamics, SDE) and callable(dynamics.diffusion)):
         return jnp.ones_like(particles)
     t, dt = row.t - row.dt, row.dt / jnp.maximum(substeps, 1)
 

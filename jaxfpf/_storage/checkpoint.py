@@ -30,7 +30,7 @@ from . import files
 FORMAT_VERSION = 1
 
 # Raise it when a change here alters how the same function is traced, ours or the user's.
-_TRACING = 3
+_TRACING = 4
 
 Chunk = dict[str, np.ndarray]
 

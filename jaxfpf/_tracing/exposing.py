@@ -11,11 +11,6 @@ MAGNIFIED = 1024.0
 """Enough to lift a rounding error well above the last digit, and too little to bend a function."""
 
 
-def unchanged(equation: JaxprEqn, given: list[Noted]) -> list[Noted]:
-    """What the rules below are compared with."""
-    return [Noted(value) for value in apply(equation, [each.value for each in given])]
-
-
 def with_stray_reads_changed(equation: JaxprEqn, given: list[Noted]) -> list[Noted]:
     """JAX reads the nearest entry for an index out of range; here it reads something else.
 

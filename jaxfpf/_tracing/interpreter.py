@@ -44,6 +44,10 @@ def apply(equation: JaxprEqn, values: Sequence[PyTree], **changes: object) -> li
     return list(found) if equation.primitive.multiple_results else [found]
 
 
+def unchanged(equation: JaxprEqn, given: list[Noted]) -> list[Noted]:
+    return [Noted(value) for value in apply(equation, [each.value for each in given])]
+
+
 REARRANGING = frozenset(
     {
         "broadcast_in_dim",

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
-from . import whole_numbers
+from . import overflow
 from .interpreter import Noted, Rule, interpret
 
 # Names, and rules that are traced only on demand; `_rules` stands for the latter.
@@ -41,6 +41,7 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, results: PyTree):
         self.jaxpr, self.results = jaxpr, results
+        self.primitives = {each.primitive.name for each in equations(jaxpr)}
         self.mark, self._rule, self._marked = mark(jaxpr), _usual_rule(jaxpr), -1
         self._key: tuple[object, ...] = self.mark, _rules(jaxpr), jax.tree.structure(results)
 
@@ -69,9 +70,9 @@ class Program:
 
 
 def _usual_rule(jaxpr: Jaxpr) -> Rule | None:
-    given = any(whole_numbers.is_narrow(atom.aval) for atom in (*jaxpr.constvars, *jaxpr.invars))
-    risky = given and any(map(whole_numbers.may_overflow, equations(jaxpr)))
-    return whole_numbers.without_overflow if risky else None
+    given = any(overflow.is_narrow(atom.aval) for atom in (*jaxpr.constvars, *jaxpr.invars))
+    risky = given and any(map(overflow.may_overflow, equations(jaxpr)))
+    return overflow.without_overflow if risky else None
 
 
 def trace(f: Callable[..., PyTree], *args: PyTree) -> tuple[Program, list[PyTree]]:

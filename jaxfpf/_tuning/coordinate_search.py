@@ -89,21 +89,6 @@ def _walk(
     return seen
 
 
-def go_on(history: History, earlier: Score) -> None:
-    """Double the way from `earlier` to the best point for as long as that gains."""
-    for _ in range(_PATIENCE):
-        best = history.best
-        way = best.point - earlier.point
-        if not way.any():
-            return
-        # Logarithms that have come far would overshoot into runs that are very slow.
-        logarithms = np.abs(way[history.landscape.paces == 1]).max(initial=0)
-        way = way / max(1.0, logarithms / _STRIDE)
-        history.offer(history.landscape.score(best.point + way), history.negligible(best))
-        if history.best is best:
-            return
-
-
 def search_line(history: History) -> None:
     """The best value of a lone coordinate: bracketed by a walk, then found by Brent's method."""
     landscape = history.landscape
@@ -117,6 +102,4 @@ def search_line(history: History) -> None:
         failed = found.failures > history.best.failures
         return history.best.loss + 1 + abs(history.best.loss) if failed else found.loss
 
-    # The logarithm of a variance has a standard error of at least √(2 / rows).
-    close = min(0.2, landscape.rows**-0.5) if landscape.objective.is_likelihood else 0.2
-    scipy.optimize.minimize_scalar(loss, bounds=(low, high), options={"xatol": close})
+    scipy.optimize.minimize_scalar(loss, bounds=(low, high), options={"xatol": 0.2})

@@ -1,8 +1,8 @@
 """Standard errors, from the curvature of the log-likelihood.
 
-The Hessian comes from differences of the gradient over a fraction of a standard error. That reuses
-the search's compiled program, and spans the roughness of a particle filter's likelihood, which its
-second derivative would follow.
+For a filter that draws nothing, the Hessian comes from differences of the gradient. For any other
+it comes from differences of the likelihood itself, over a standard error or more. That spans its
+roughness, and holds where a simulator's draws have no derivative.
 """
 
 import warnings
@@ -14,14 +14,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .gradient import Damping
 from .landscape import Landscape, Point
 from .parameters import Free
+from .survey import error_axes
 
 _PASSES = 4
 
 # A logarithm with a larger standard error than this belongs to a number that may as well be zero.
 _FLAT = 5.0
+
+Axes = Float[np.ndarray, "coordinates k"]
+Marks = Bool[np.ndarray, " coordinates"]
 
 
 def standard_errors(
@@ -51,19 +54,12 @@ def standard_errors(
 
 
 def _directions(
-    landscape: Landscape, point: Point, moving: Bool[np.ndarray, " coordinates"]
+    landscape: Landscape, point: Point, moving: Marks
 ) -> tuple[Float[np.ndarray, "coordinates known"], Float[np.ndarray, "coordinates unknown"]]:
     """Independent directions one standard error long, and those that have no steady curvature."""
-    reach = 0.1 if landscape.exact else 0.5
-    axes = np.diag(landscape.paces)[:, moving]
-    own = np.diagonal(_information(landscape, point, axes, reach).mean(0))
-    logarithmic = landscape.paces[moving] == 1
-    if (short := ~logarithmic & (own < 1e-4)).any():
-        # The start's size said little about the unit, and such a short step drowns in rounding.
-        axes = axes * np.where(short, 1e3, 1)
-        own = np.diagonal(_information(landscape, point, axes, reach).mean(0))
-    curved = own > np.where(logarithmic, _FLAT**-2, 0)
-    basis, flat = axes[:, curved] / np.sqrt(own[curved]), axes[:, ~curved]
+    first_axes = _exact_axes if landscape.exact else _noisy_axes
+    basis, curved, reach = first_axes(landscape, point, moving)
+    flat = np.diag(landscape.paces)[:, moving & ~curved]
     if not curved.any():
         return basis, flat
 
@@ -78,7 +74,7 @@ def _directions(
             break
 
     known = basis[:, steady]
-    if (gain := np.sum((_gradients(landscape, point).mean(0) @ known) ** 2) / 2) > 0.5:
+    if (gain := np.sum(_slopes(landscape, point, known, reach) ** 2) / 2) > 0.5:
         _warn(
             f"The log-likelihood can still rise by about {gain:.2g}, so these standard errors are "
             "not those at its maximum. Tune the result again, without `steps`."
@@ -92,30 +88,70 @@ def _directions(
     return known, np.hstack([basis[:, ~steady], flat])
 
 
+def _exact_axes(landscape: Landscape, point: Point, moving: Marks) -> tuple[Axes, Marks, float]:
+    """Axes of about a standard error, the coordinates that have one, and a step along them."""
+    reach, logarithmic = 0.1, landscape.paces == 1
+    axes, own = np.diag(landscape.paces), np.zeros(len(point))
+    own[moving] = np.diagonal(_information(landscape, point, axes[:, moving], reach)[0])
+    if (short := moving & ~logarithmic & (own < 1e-4)).any():
+        # The start's size said little about the unit, and such a short step drowns in rounding.
+        axes = axes * np.where(short, 1e3, 1)
+        own[short] = np.diagonal(_information(landscape, point, axes[:, short], reach)[0])
+    curved = own > np.where(logarithmic, _FLAT**-2, 0)
+    return axes[:, curved] / np.sqrt(own[curved]), curved, reach
+
+
+def _noisy_axes(landscape: Landscape, point: Point, moving: Marks) -> tuple[Axes, Marks, float]:
+    axes, reach = error_axes(landscape, point)
+    curved = moving & ((landscape.paces != 1) | (np.diagonal(axes) < _FLAT))
+    return (axes * curved[:, None])[:, curved], curved, reach
+
+
 def _information(
-    landscape: Landscape, point: Point, basis: Float[np.ndarray, "coordinates k"], reach: float
+    landscape: Landscape, point: Point, basis: Axes, reach: float
 ) -> Float[np.ndarray, "runs k k"]:
-    """BᵀHB for each run, from gradients at ± `reach` along each column of B."""
-    changes = [
-        _gradients(landscape, point + step) - _gradients(landscape, point - step)
-        for step in reach * basis.T
-    ]
-    found = np.stack(changes, 1) @ basis / (2 * reach)
-    return (found + found.mT) / 2
-
-
-def _gradients(landscape: Landscape, point: Point) -> Float[np.ndarray, "runs coordinates"]:
-    """Of minus the log-likelihood; NaN for a run that failed."""
+    """BᵀHB for each run, from the points at ± `reach` along the columns of B."""
+    steps, k = reach * basis.T, basis.shape[1]
     if landscape.exact:
-        score, gradient, _ = landscape.slope(point)
-        return np.where(score.failures, np.nan, landscape.rows * gradient[None])
-    runs = []
-    for numbers in np.split(landscape.held_out, 2):
-        found = landscape.sample(point, numbers, Damping(), probe=-1)
-        for k, loss in enumerate(found.loss):
-            gradient = landscape.flat({name: each[k] for name, each in found.gradient.items()})
-            runs.append(np.where(np.isfinite(loss), gradient, np.nan))
-    return landscape.rows * np.array(runs)
+        changes = [_gradient(landscape, point + s) - _gradient(landscape, point - s) for s in steps]
+        found = np.array(changes) @ basis / (2 * reach)
+        return (found + found.T)[None] / 2
+
+    def along(directions: Float[np.ndarray, "n coordinates"]) -> Float[np.ndarray, "runs n"]:
+        sides = _deficits(landscape, point + directions) + _deficits(landscape, point - directions)
+        return (sides - 2 * centre) / reach**2
+
+    centre, (i, j) = _deficits(landscape, point[None]), np.triu_indices(k, 1)
+    own = along(steps)
+    found = own[:, :, None] * np.eye(k)
+    if k > 1:
+        mixed = along((steps[i] + steps[j]) / 2**0.5) - (own[:, i] + own[:, j]) / 2
+        found[:, i, j] = found[:, j, i] = mixed
+    return found
+
+
+def _slopes(
+    landscape: Landscape, point: Point, basis: Axes, reach: float
+) -> Float[np.ndarray, " k"]:
+    if not basis.size:
+        return np.zeros(0)
+    if landscape.exact:
+        return _gradient(landscape, point) @ basis
+    ahead, behind = (_deficits(landscape, point + way * basis.T) for way in (reach, -reach))
+    return np.mean(ahead - behind, 0) / (2 * reach)
+
+
+def _gradient(landscape: Landscape, point: Point) -> Point:
+    """Of minus the log-likelihood; NaN if the run failed."""
+    score, gradient, _ = landscape.slope(point)
+    return np.where(score.failures, np.nan, landscape.rows * gradient)
+
+
+def _deficits(
+    landscape: Landscape, points: Float[np.ndarray, "n coordinates"]
+) -> Float[np.ndarray, "runs n"]:
+    """Minus the log-likelihood on each held-out run."""
+    return landscape.rows * np.array([landscape.score(point).each for point in points], float).T
 
 
 @eqx.filter_jit

@@ -1,8 +1,5 @@
 """An optax optimiser's steps on fresh runs."""
 
-import contextlib
-from collections.abc import Collection
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,10 +7,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._drivers.devices import across_devices
 from .gradient import Damping, Sample, adapt, exploded, robust_mean
 from .history import History
 from .landscape import Landscape, Point
-from .objective import losses
+from .objective import outcome
 from .parameters import Free
 
 # Adam with a short memory, since gradients shrink by orders of magnitude on the way.
@@ -26,11 +24,13 @@ _LONGEST, _SHORTEST, _MOST_STEPS = 2.0, 0.4, 40
 # The share of the whole gain in loss that the second half of a finished descent may still add.
 _SETTLED = 0.02
 
+_CHECKS = 8
+
 Gradient = dict[str, np.ndarray]
 
 
 class Descent:
-    """Without an optimiser of the user's, Adam with a rate that decays in each `run`."""
+    """Without an optimiser of the user's, Adam with a rate that decays over its `run`."""
 
     def __init__(self, history: History, optimizer: optax.GradientTransformation | None):
         self.history, self.landscape = history, history.landscape
@@ -39,29 +39,20 @@ class Descent:
         self.searches = not self.scheduled and _searches(self.optimizer, self.landscape)
         self.damping = Damping()
         self.state = self.optimizer.init(self.landscape.free(0 * self.landscape.paces))
-        self.point = self.before = self.heading = 0 * self.landscape.paces
+        self.point = self.before = history.best.point
+        self.heading = 0 * self.point
         """`heading` counts how many of the last steps went one way, signed by that way."""
 
-    def run(self, steps: int, checked: Collection[int], rate: float = 1.0) -> None:
-        """Go from the best point so far, and score the points after the steps in `checked`."""
-        history = self.history
-        self.point = self.before = history.best.point
-        self.state = self.optimizer.init(self.landscape.free(self.point))
-        skipped = history.skipped
-        try:
+    def run(self, steps: int) -> None:
+        """With the held-out runs scored at even intervals."""
+        history, paces = self.history, self.landscape.paces
+        checked = {-(-steps * k // _CHECKS) for k in range(1, _CHECKS + 1)}
+        with history.checking_on_interrupt(lambda: self.point):
             for step in range(steps):
-                taken = step - (history.skipped - skipped)
-                decay = 0.01 + 0.99 * (1 + np.cos(np.pi * taken / steps)) / 2
-                paces = self.landscape.paces
-                self.step(rate * decay * paces if self.scheduled else np.ones_like(paces))
+                decay = 0.01 + 0.99 * (1 + np.cos(np.pi * (step - history.skipped) / steps)) / 2
+                self.step(decay * paces if self.scheduled else np.ones_like(paces))
                 if step + 1 in checked:
                     history.check(self.landscape.score(self.point))
-        except KeyboardInterrupt:
-            # The steps since the last check count too, unless a second interrupt says not to wait.
-            with contextlib.suppress(KeyboardInterrupt):
-                if len(history.losses) not in history.checks:
-                    history.check(self.landscape.score(self.point))
-            raise
 
     def step(self, rates: Point) -> None:
         self.follow(*self.gradient(), rates)
@@ -101,7 +92,7 @@ class Descent:
         history.add_step(float(loss))
 
     def _damped(self, numbers: Int[np.ndarray, " runs"]) -> Sample:
-        rows, probe = self.landscape.rows, int(numbers[0])
+        rows, probe = self.landscape.objective.length, int(numbers[0])
         found = self.landscape.sample(self.point, numbers, self.damping, probe)
         if exploded(self.damping, found, rows):
             self.damping = adapt(self.damping, found, rows)
@@ -193,7 +184,8 @@ def _update(
     objective, pair, parameters = landscape.objective, landscape.start, landscape.parameters
 
     def for_line_search(free: Free) -> Float[Array, ""]:
-        return jnp.mean(losses(objective, parameters.insert(pair, free), numbers)[0])
+        moved = parameters.insert(pair, free)
+        return jnp.mean(across_devices(lambda k: outcome(objective, moved, k).loss, numbers))
 
     extra = dict(value=loss, grad=gradient, value_fn=for_line_search)
     updates, state = optimizer.update(gradient, state, free, **extra)

@@ -12,13 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._data.faults import Status
 from .._drivers.devices import across_devices
 from .._results.state import FilterState
 from .._rows.beliefs import Belief
-from .objective import Objective
+from .objective import Objective, entries_of, outcome
 from .parameters import Free, Pair, Parameters
 
 # Fading at only the mean rate of growth would leave the adjoint's logarithm a random walk.
@@ -62,12 +62,12 @@ def plain(
 ) -> tuple[Float[Array, ""], Free, Status]:
     """The first run's loss, NaN if it failed, with its exact gradient and its status."""
 
-    def loss_of(free: Free) -> tuple[Float[Array, ""], Status]:
-        loss, _, status = objective(parameters.insert(pair, free), jnp.int32(0))
-        return loss, status
+    def loss_of(free: Free) -> tuple[Array | np.ndarray, Status]:
+        found = outcome(objective, parameters.insert(pair, free), jnp.int32(0))
+        return found.loss, found.status
 
     (loss, status), gradient = jax.value_and_grad(loss_of, has_aux=True)(free)
-    return jnp.where(status.code == 0, loss, jnp.nan), gradient, status
+    return loss, gradient, status
 
 
 @eqx.filter_jit
@@ -86,13 +86,15 @@ def sample(
     spares a second compilation.
     """
 
-    rows = len(objective.record.rows.t)
+    rows = objective.length
     width = _width(rows)
 
-    def one_run(number: Int[Array, ""]) -> Sample:
+    def of_series(objective: Objective, number: Int[Array, ""]) -> Sample:
         probing = number == probe
 
-        def outputs(free: Free, meters: Float[Array, " stretches"]) -> tuple[PyTree, PyTree]:
+        def outputs(
+            free: Free, meters: Float[Array, " stretches"]
+        ) -> tuple[tuple[Array, Belief], Array]:
             def between(state: FilterState) -> FilterState:
                 floats, rest = eqx.partition(state.belief, eqx.is_inexact_array)
                 meter = meters[state.rows_taken // width]
@@ -106,10 +108,15 @@ def sample(
             )
 
         meters = jnp.zeros(-(-rows // width), pair[1].dtype)
-        (loss, belief), pull, code = jax.vjp(outputs, free, meters, has_aux=True)
+        ends, pull, code = jax.vjp(outputs, free, meters, has_aux=True)
+        loss, belief = ends
         seed = jax.tree.map(lambda leaf: jnp.where(probing, _generic(leaf), 0), belief)
         gradient, log_lengths = pull(((~probing).astype(loss.dtype), seed))
         return Sample(jnp.where(code == 0, loss, jnp.nan), gradient, log_lengths)
+
+    def one_run(number: Int[Array, ""]) -> Sample:
+        found = objective.each_series(lambda one: of_series(one, number), entries_of(pair))
+        return jax.tree.map(lambda leaf: jnp.mean(leaf, 0), found)
 
     return across_devices(one_run, numbers)
 

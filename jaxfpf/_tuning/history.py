@@ -1,13 +1,14 @@
 """Where a search has been, and which differences in loss count."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._xla.settings import current_settings
 from .curvature import standard_errors
-from .landscape import Landscape, Score
+from .landscape import Landscape, Point, Score
 from .parameters import Pair, with_values
 from .result import Tuned
 
@@ -40,6 +41,17 @@ class History:
 
     def check(self, score: Score) -> None:
         self.checks[len(self.losses)] = score
+
+    @contextlib.contextmanager
+    def checking_on_interrupt(self, point: Callable[[], Point]) -> Iterator[None]:
+        """The steps since the last check count too, unless a second interrupt says not to wait."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            with contextlib.suppress(KeyboardInterrupt):
+                if len(self.losses) not in self.checks:
+                    self.check(self.landscape.score(point()))
+            raise
 
     def offer(self, score: Score, least: float = 0.0) -> None:
         """Step to `score` if it gains more than `least` on the best."""

@@ -1,6 +1,6 @@
 """The loss as a function of one flat vector, for searches that run on the host."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._data.faults import Status, raise_for
-from .._drivers.devices import in_parallel
+from .._drivers.devices import FILLS_A_CORE, in_parallel
 from .._model.freezing import primitives
-from .._model.model import Model
 from .gradient import Damping, Sample, plain, sample
-from .objective import Objective, losses
+from .objective import Objective, Outcome, entries_of, outcomes
 from .parameters import Free, Pair, Parameters
 
 Point = Float[np.ndarray, " coordinates"]
@@ -51,7 +50,8 @@ class Landscape(eqx.Module):
 
     @property
     def rows(self) -> int:
-        return len(self.objective.record.rows.t)
+        """Of all series together."""
+        return self.objective.record.rows.t.size
 
     @property
     def held_out(self) -> Int[np.ndarray, " runs"]:
@@ -101,11 +101,20 @@ class Landscape(eqx.Module):
         if self.exact:
             score, _, status = self.slope(point)
             return score, status
-        pair = self.pair(point)
-        each, status = _in_batches(
-            lambda runs: losses(self.objective, pair, runs), self.held_out, pair[1]
-        )
-        return _score(np.asarray(each), point), status
+        found = self.outcomes([point] * len(self.held_out), self.held_out)
+        return _score(np.asarray(found.loss), point), found.status
+
+    def outcomes(self, points: Sequence[Point], numbers: Int[np.ndarray, " runs"]) -> Outcome:
+        """Of one run at each point."""
+        distinct, places = np.unique(points, axis=0, return_inverse=True)
+        each = [self.parameters.values(self.pair(point)) for point in distinct]
+        values = jax.tree.map(lambda *leaves: np.stack(leaves)[places.ravel()], *each)
+
+        def work(runs: Int[np.ndarray, " batch"]) -> Outcome:
+            own = {name: jnp.asarray(array[runs]) for name, array in values.items()}
+            return outcomes(self.objective, self.start, own, jnp.asarray(numbers[runs], jnp.int32))
+
+        return _in_batches(work, np.arange(len(numbers)), self.start)
 
     def slope(self, point: Point) -> tuple[Score, Point, Status]:
         """The first run's score and its plain gradient."""
@@ -124,7 +133,7 @@ class Landscape(eqx.Module):
         damping = Damping(*(np.asarray(part, self.start[1].dtype) for part in damping))
         number = jnp.asarray(np.int32(probe))
         return _in_batches(
-            lambda runs: sample(*fixed, damping, runs, number), numbers, self.start[1]
+            lambda runs: sample(*fixed, damping, jnp.asarray(runs), number), numbers, self.start
         )
 
 
@@ -135,13 +144,13 @@ def _score(each: Float[np.ndarray, " runs"], point: Point) -> Score:
 
 
 def _in_batches(
-    work: Callable[[Array], Found], numbers: Int[np.ndarray, " runs"], model: Model
+    work: Callable[[np.ndarray], Found], numbers: Int[np.ndarray, " runs"], pair: Pair
 ) -> Found:
     """work(numbers), on the host. One CPU device gets small batches, one for each core."""
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    size = min(_BATCH, len(numbers)) if alone else len(numbers)
+    size = (1 if entries_of(pair) >= FILLS_A_CORE else _BATCH) if alone else len(numbers)
     batches = np.pad(numbers, (0, -len(numbers) % size), mode="edge").reshape(-1, size)
-    done = dict(in_parallel(lambda k: work(jnp.asarray(batches[k])), range(len(batches)), model))
+    done = dict(in_parallel(lambda k: work(batches[k]), range(len(batches)), pair[1]))
     parts = [done[k] for k in range(len(batches))]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(numbers)], *parts)
 

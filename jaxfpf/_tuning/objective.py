@@ -1,18 +1,19 @@
 """The loss of one run, on simulated or on measured data."""
 
 from collections.abc import Callable
-from typing import final
+from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from .._arguments import arguments
 from .._data.faults import Status
 from .._data.rows import Record
-from .._drivers.devices import across_devices
+from .._drivers.devices import FILLS_A_CORE, across_devices
 from .._drivers.run import estimate
 from .._drivers.simulate import TRUTH_SALT, Simulation, draw
 from .._filters.advancing import FILTER_SALT
@@ -22,7 +23,9 @@ from .._numerics.linalg import safe_sqrt
 from .._numerics.random import key_of, key_words
 from .._results.estimate import Estimate, Keep
 from .._results.state import FilterState
-from .parameters import Pair
+from .parameters import Pair, with_values
+
+Found = TypeVar("Found")
 
 
 @final
@@ -35,6 +38,26 @@ class Objective(eqx.Module):
     xs: Float[Array | np.ndarray, "T d"] | None
     words: UInt32[Array, "2"]
     loss: Callable[[Estimate, Simulation], Array] | None
+    series: int | None = eqx.field(static=True, default=None)
+    """If there are several, the record and `xs` have a first axis for them."""
+
+    @property
+    def length(self) -> int:
+        """The rows of one series."""
+        return self.record.rows.t.shape[-1]
+
+    def each_series(self, work: Callable[["Objective"], Found], entries: int) -> Found:
+        """The results, stacked. Small beliefs, of few `entries`, are worked on side by side."""
+        if self.series is None:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], work(self))
+
+        def one(part: tuple[Record, Array | None, Array]) -> Found:
+            words = key_words(key_of(self.words), part[2])
+            return work(Objective(self.source, part[0], part[1], words, self.loss))
+
+        together = min(self.series, FILLS_A_CORE // entries)
+        parts = self.record, self.xs, jnp.arange(self.series)
+        return lax.map(one, parts, batch_size=together if together > 1 else None)
 
     @property
     def is_likelihood(self) -> bool:
@@ -46,7 +69,7 @@ class Objective(eqx.Module):
         number: Int[Array, ""],
         between: Callable[[FilterState], FilterState] = lambda state: state,
     ) -> tuple[Float[Array, ""], Estimate, Status]:
-        """The run's loss, whatever its status; and the filter's estimate."""
+        """For one series: the run's loss, whatever its status; and the filter's estimate."""
         key = jax.random.fold_in(key_of(self.words), number)
         record, xs = self.record, self.xs
         if record.rows.y is None:
@@ -80,14 +103,40 @@ def _rmse(
     return safe_sqrt(jnp.sum(jnp.sum(errors**2, 1) / counts))
 
 
+class Outcome(NamedTuple):
+    """Of one run through all series, or with a first axis, of several runs."""
+
+    loss: Array | np.ndarray
+    """NaN if a series failed."""
+    terms: Array | np.ndarray
+    """The log-likelihood of each row of each series."""
+    status: Status
+    """Of each series."""
+
+
+def entries_of(pair: Pair) -> int:
+    """Of the filter's belief."""
+    return pair[1].dim * getattr(pair[0], "n_particles", pair[1].dim)
+
+
+def outcome(objective: Objective, pair: Pair, number: Int[Array, ""]) -> Outcome:
+    def of_series(objective: Objective) -> Outcome:
+        loss, found, status = objective(pair, number)
+        terms = found.diagnostics.log_likelihood[: None if objective.is_likelihood else 0]
+        return Outcome(jnp.where(status.code == 0, loss, jnp.nan), terms, status)
+
+    found = objective.each_series(of_series, entries_of(pair))
+    return Outcome(jnp.mean(found.loss), found.terms.ravel(), found.status)
+
+
 @eqx.filter_jit
-def losses(
-    objective: Objective, pair: Pair, numbers: Int[Array, " runs"]
-) -> tuple[Float[Array, " runs"], Status]:
-    """Each run's loss, NaN if it failed, and its status."""
+def outcomes(
+    objective: Objective, pair: Pair, values: dict[str, Array], numbers: Int[Array, " runs"]
+) -> Outcome:
+    """Each run has its own `values` of the learned arrays."""
 
-    def one_run(number: Int[Array, ""]) -> tuple[Float[Array, ""], Status]:
-        loss, _, status = objective(pair, number)
-        return jnp.where(status.code == 0, loss, jnp.nan), status
+    def one_run(k: Int[Array, ""]) -> Outcome:
+        own = with_values(pair, {name: each[k] for name, each in values.items()})
+        return outcome(objective, own, numbers[k])
 
-    return across_devices(one_run, numbers)
+    return across_devices(one_run, jnp.arange(len(numbers)), entries_of(pair))

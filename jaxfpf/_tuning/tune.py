@@ -2,13 +2,9 @@
 
 import warnings
 
-import numpy as np
 import optax
-from jaxtyping import Float
 
 from .._arguments import arguments
-from .._data.rows import Record, observations
-from .._drivers.preparing import prepare
 from .._drivers.progress import progress_bar
 from .._drivers.scoring import Score, traced_scores
 from .._filters.base import AbstractFilter, require_filter
@@ -23,6 +19,7 @@ from .landscape import Landscape
 from .objective import Objective
 from .parameters import Learn, select, with_values
 from .result import Tuned
+from .series import prepare_series, stacked
 
 _TUNING_SALT = 5
 
@@ -82,12 +79,12 @@ def tune(
             f"`optimizer` must be one from optax, such as optax.adam(0.1), but got {optimizer!r}."
         )
     given = arguments.cast((filter, model), model.dtype)
-    filter, model, record = prepare(filter, model, ts, ys, inputs, t0)
-    truth = _truth(model, record, xs)
-    given, parameters = select(given, learn, len(record.rows.t))
+    filter, model, records, truths = prepare_series(filter, model, ts, ys, xs, inputs, t0)
+    given, parameters = select(given, learn, len(records[0].rows.t))
     pair = with_values((filter, model), parameters.values(given))
-    traced = None if loss is None else traced_scores({"loss": loss}, *pair, record)["loss"]
-    objective = Objective(model, record, truth, words, traced)
+    traced = None if loss is None else traced_scores({"loss": loss}, *pair, records[0])["loss"]
+    series = len(records) if len(records) > 1 else None
+    objective = Objective(model, *stacked(records, truths), words, traced, series)
     exact = not draws and steps is None and optimizer is None
     landscape = Landscape(objective, pair, parameters, n_runs, exact)
 
@@ -134,25 +131,3 @@ def _warn_if_unfinished(history: History, unsettled: tuple[str, ...]) -> None:
     else:
         return
     warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
-def _truth(model: Model, record: Record, xs: object) -> Float[np.ndarray, "T d"] | None:
-    ys = record.rows.y
-    if ys is not None and np.isnan(ys).all():
-        raise ValueError("`ys` is all NaN, so there is nothing to learn from.")
-    if xs is None:
-        return None
-    if ys is None:
-        raise ValueError("`xs` needs the `ys` that go with it. Pass both, or neither to simulate.")
-    truth = np.asarray(observations(xs, len(ys), model.dtype, "xs"))
-    if truth.shape[1] != model.dim:
-        raise ValueError(
-            f"`xs` has shape {truth.shape}, but the state has {model.dim} component(s). "
-            "Give one column for each, with NaN where it is unknown."
-        )
-    if np.isinf(truth).any():
-        row = np.isinf(truth).any(1).argmax()
-        raise ValueError(f"`xs` is infinite in row {row}. Mark an unknown value with NaN.")
-    if np.isnan(truth).all():
-        raise ValueError("`xs` is all NaN. Leave it out to maximise the likelihood.")
-    return truth

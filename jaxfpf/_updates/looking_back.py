@@ -3,12 +3,14 @@
 An update of those two, forecast again, keeps the particles where the dynamics can take them.
 """
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.freezing import is_noiseless
-from .._model.model import constrained
+from .._model.model import Model, constrained
 from .._numerics import angles
 from .._numerics.factoring import whitened
 from .._numerics.linalg import inner, matmul, safe_inverse
@@ -62,6 +64,11 @@ def unexplained(
     z, end = whitened(centre(start)[1])[1], centre(end)[1]
     left = spread(end - matmul(inner(end, z) / n, z)) * safe_inverse(scale)
     return jnp.sum(left**2) * (n - 1) / (n - 1 - d)
+
+
+def unused(model: Model, look_back: bool | None) -> Iterator[str]:
+    if look_back and model.continuous:
+        yield "`look_back` has no effect with a ContinuousSensor. It serves sampled readings."
 
 
 def choice(look_back: object) -> bool | None:

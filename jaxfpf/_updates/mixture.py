@@ -11,12 +11,13 @@ from .._arguments import limits
 from .._gains.blockwise import Blockwise
 from .._gains.localized import Localized
 from .._model.linearity import has_linear_dynamics, has_linear_sensor, stays_gaussian
-from .._model.model import constrained
+from .._model.model import constrained, has_gaussian_noise
 from .._model.sde import SDE
 from .._numerics.factoring import whitened
 from .._numerics.moments import centre, spread
 from .._numerics.random import Purpose
 from .._numerics.resampling import systematic
+from .._numerics.whole import show_whole
 from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
 from .._rows.forecasting import ensemble_forecast
 from .._rows.innovation import Innovation
@@ -107,6 +108,9 @@ class MixtureUpdate(AbstractSampledUpdate):
         if wanted and not model.continuous:
             before, bend = looking_back.augmented(likelihood.forecast, row, self.inflation)
             back = observed & ((bend > self.rules.bend) | bool(self.look_back))
+            if not has_gaussian_noise(model):
+                # Such dynamics may not take a fraction, and would not follow it smoothly.
+                back &= ~show_whole(given).any()
             # A row that does not look back runs the same code, on the forecast and no noise.
             own = jnp.stack([particles, jnp.zeros_like(particles)][: len(before)])
             augmented = jnp.where(back, inflated(before, factor), own)
@@ -192,5 +196,7 @@ class MixtureUpdate(AbstractSampledUpdate):
         plain = constrained(row.model, moved[0])
         if back is None:
             return _Progress(k + 1, states, plain)
+        # A batch takes both branches, so the dynamics must get states that they can take.
+        moved = jnp.where(back, moved, particles_of(likelihood.forecast.previous)[None])
         again = lax.cond(back, lambda: looking_back.forecast_again(moved, row), lambda: plain)
         return _Progress(k + 1, states, again)

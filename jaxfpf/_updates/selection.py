@@ -10,7 +10,7 @@ from .._gains.blockwise import Blockwise
 from .._gains.chord import ChordGain
 from .._gains.constant import ConstantGain
 from .._gains.localized import Localized
-from .._model.model import Model, blank, general_sensor
+from .._model.model import Model, blank, weights_only
 from .._model.traced_sensor import TracedSensor
 from .._rows.row import Row
 from .base import AbstractSampledUpdate
@@ -43,10 +43,8 @@ def sampled_update(
     return MixtureUpdate(look_back, inflation, locality=locality) if density else flow
 
 
-def unused(model: Model, look_back: bool | None, gain: AbstractGain) -> Iterator[str]:
+def unused(model: Model, gain: AbstractGain) -> Iterator[str]:
     inner, locality = _split(gain)
-    if look_back and model.continuous:
-        yield "`look_back` has no effect with a ContinuousSensor. It serves sampled readings."
     if locality is not None and _is_joint(model):
         yield (
             f"{type(locality).__name__} has no effect, because the sensor's `log_prob` is joint. "
@@ -69,5 +67,4 @@ def _is_joint(model: Model) -> bool:
 
 
 def _takes_kalman_step(gain: AbstractGain, model: Model) -> bool:
-    sensor = general_sensor(model)
-    return isinstance(gain, ConstantGain) and (sensor is None or sensor.split is not None)
+    return isinstance(gain, ConstantGain) and not weights_only(model)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt
 
 # XLA's CPU compiler splits a longer sum into several kernels, and fuses nothing into them.
 FUSED_SUM = 32
@@ -27,6 +27,11 @@ def hold(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def _hold_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     held = hold(*primals)
     return held, _divide_by_one(tangents[0], held)
+
+
+def stored(bits: UInt[Array, "*shape"]) -> UInt[Array, "*shape"]:
+    """The same for integers."""
+    return _divide_by_one(bits, bits)
 
 
 def _divide_by_one(x: Array, disguise: Array) -> Array:

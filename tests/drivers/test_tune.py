@@ -13,7 +13,7 @@ import scipy.stats
 import statsmodels.api as sm
 
 import jaxfpf as fpf
-from jaxfpf._tuning import descent, quasi_newton, strategy
+from jaxfpf._tuning import descent, fisher_scoring, quasi_newton
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -95,7 +95,7 @@ def test_a_lone_positive_number_needs_no_gradient(nile, monkeypatch):
 
 def test_a_search_that_is_cut_short_warns(monkeypatch):
     monkeypatch.setattr(quasi_newton, "_MOST_STEPS", 2)
-    monkeypatch.setattr(strategy, "_ROUNDS", (2,))
+    monkeypatch.setattr(fisher_scoring, "MOST_STEPS", 2)
     for options in ({}, dict(filter=ENKF, n_runs=4), dict(optimizer=optax.sgd(1e-12))):
         with pytest.warns(RuntimeWarning, match="has not converged.*cov"):
             tuned = fit(walk(1e-2, 1e-2, 1e7), NILE, **options)

@@ -1,0 +1,107 @@
+"""Published simulators and their fits, beside pypomp.
+
+    python -m benchmarks.simulators path/to/data [likelihoods] [hamilton] [speed] [fits]
+
+docs/results.md lists the files that the folder holds. `speed` needs the `peers` extra.
+"""
+
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.special
+
+import jaxfpf as fpf
+
+from . import published
+from .common import apart, main, row, seconds, table
+
+
+def run(data, n, key, driver=fpf.run):
+    filter, options = fpf.BootstrapParticleFilter(n), dict(inputs=data.inputs, t0=data.t0)
+    return driver(filter, data.model, data.ts, data.ys, key=key, progress=False, **options)
+
+
+def log_likelihood(data, n, runs):
+    """The logarithm of the runs' mean likelihood, and its jackknife error."""
+    each = np.array([run(data, n, key).log_likelihood for key in range(runs)], float)
+    others = [scipy.special.logsumexp(np.delete(each, k)) for k in range(runs)]
+    return scipy.special.logsumexp(each) - np.log(runs), np.std(others) * (runs - 1) ** 0.5
+
+
+def likelihoods(folder):
+    header = "Data", "Ours", "Published", "Difference, in errors"
+    table("Log-likelihoods from five runs of 4,000 particles", header)
+
+    def report(name, data, theirs, their_error):
+        ours, error = log_likelihood(data, 4000, 5)
+        score = f"{(ours - theirs) / np.hypot(error, their_error):+.1f}"
+        row(name, f"{ours:.1f} ± {error:.1f}", f"{theirs} ± {their_error}", score)
+
+    report("Dhaka", published.dhaka(folder / "dhaka"), -3748.2, 0.5)
+    report("Hamilton", published.hamilton(folder / "hamilton/hamilton.csv"), -181.263, 0)
+    for town in pd.read_csv(folder / "measles/parameters.csv").town:
+        data = published.measles(folder / "measles", town)
+        report(town, data, *data.reference)
+
+
+def hamilton(folder):
+    data = published.hamilton(folder / "hamilton/hamilton.csv")
+    table("Largest error in a regime's probability, 5,000 particles", ["Estimate", "Three seeds"])
+    for name, driver in {"filter": fpf.run, "smooth": fpf.smooth}.items():
+        low = [1 - np.asarray(run(data, 5000, key, driver).mean[:, 0]) for key in range(3)]
+        errors = np.abs(low - data.reference[f"{name}_p_low"].to_numpy()).max(1)
+        row(name, ", ".join(f"{error:.3f}" for error in errors))
+
+
+def _timed(folder, name):
+    import pypomp
+
+    if name == "Dhaka":
+        ours, theirs = published.dhaka(folder / "dhaka"), pypomp.models.dhaka()
+    else:
+        ours, models = published.measles(folder / "measles", name), pypomp.models.UKMeasles
+        values = pd.read_csv(folder / "measles/parameters.csv", index_col=0).loc[name]
+        values = pypomp.PompParameters(values.drop(["loglik", "loglik_sd", "delay"]).to_dict())
+        theirs = models.pomp(name, values, model="001", clean=True)
+
+    def their_run(n):
+        theirs.pfilter(J=n, key=jax.random.key(0))
+        return theirs.results_history[-1].logLiks.item()
+
+    for n in (1000, 10_000):
+        calls = lambda n=n: run(ours, n, 0).log_likelihood, lambda n=n: their_run(n)
+        times = np.array([seconds(call, 2) for call in calls])
+        cells = (f"{t:.2f} s (first {first:.0f} s)" for first, t in times)
+        row(name, n, *cells, f"{times[0, 1] / times[1, 1]:.2f}")
+
+
+def speed(folder):
+    table("A bootstrap run in float32 on one core", ["Data", "N", "Ours", "pypomp", "Ratio"])
+    for name in ("Dhaka", "London"):
+        apart(_timed, folder, name, cores=1)
+
+
+def fits(folder):
+    """The search was designed on other starts, drawn from the seeds 100 to 102."""
+    header = "Start", "Fit", "Steps", "Converged", "Seconds"
+    table("Dhaka, fitted with 500 particles and scored with 5,000", header)
+    found, filter = [], fpf.BootstrapParticleFilter(500)
+    for key, start in enumerate(
+        np.random.default_rng(0).uniform(published.LOW, published.HIGH, (8, 23))
+    ):
+        data, begun = published.dhaka(folder / "dhaka", start), time.perf_counter()
+        tuned = fpf.tune(filter, data.model, data.ts, data.ys, t0=0, key=key, learn=lambda _, m: m)
+        taken = time.perf_counter() - begun
+        found.append(log_likelihood(data._replace(model=tuned.model), 5000, 5))
+        first, fit = (
+            -tuned.validation_losses[0] * len(data.ts),
+            "{:.1f} ± {:.1f}".format(*found[-1]),
+        )
+        row(f"{first:.0f}", fit, len(tuned.losses), not tuned.unsettled, f"{taken:.0f}")
+    print(f"\nMedian {np.median(found, 0)[0]:.1f}, best {np.max(found, 0)[0]:.1f}")
+
+
+if __name__ == "__main__":
+    main(__doc__, {case.__name__: case for case in (likelihoods, hamilton, speed, fits)}, "folder")

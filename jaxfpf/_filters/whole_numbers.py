@@ -1,0 +1,85 @@
+"""States that are whole numbers, in filters that move their states by fractions."""
+
+import functools
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._arguments import arguments
+from .._data.audit import detached
+from .._data.rows import Entry, Record, entries
+from .._model.model import Model, has_gaussian_noise
+from .._model.prior import Gaussian
+from .._numerics.random import Purpose, Stream
+from .._numerics.whole import are_whole, rounded_like, show_whole
+from .._rows.beliefs import Belief, GaussianBelief
+from .._rows.prediction import Gap
+from .._rows.row import Row
+from .._tracing.compiling import compiled
+
+# So many fractions are never all whole by chance.
+_PARTICLES = 16
+
+# A shorter record is repeated to this length, so that a rare event has time to show.
+_LEAST_ROWS = 16
+
+
+def kept_whole(before: Belief, after: Belief, row: Row) -> Belief:
+    """Bayes' rule makes no new value possible, and the dynamics may not take a fraction."""
+    if isinstance(before, GaussianBelief) or isinstance(after, GaussianBelief):
+        return after
+    if has_gaussian_noise(row.model) or after.particles is before.particles:
+        return after
+    key, values = row.stream.key(Purpose.JITTER, 1), after.particles
+    levels = jax.random.uniform(key, values.shape, values.dtype)
+    return after._replace(particles=rounded_like(before.particles, values, levels))
+
+
+def may_be_whole(model: Model) -> bool:
+    plain = has_gaussian_noise(model) and isinstance(model.prior, Gaussian)
+    return not plain or model.constrain is not None
+
+
+def warn_if_whole(name: str, model: Model, record: Record, throw: bool) -> None:
+    """Inside `jit` the warning needs a call to the host, which only `throw` allows."""
+    found, warn = _whole_components(model, record), functools.partial(_warn, name)
+    if not arguments.is_traced(found):
+        warn(found)
+    elif throw:
+        lax.cond(found.any(), lambda: jax.debug.callback(warn, found), lambda: None)
+
+
+def _warn(name: str, found: ArrayLike) -> None:
+    if components := np.flatnonzero(found).tolist():
+        warnings.warn(
+            f"The state's components {components} are whole numbers, such as counts or regimes. "
+            f"{name} moves them by fractions, so the estimate and above all the log-likelihood may "
+            "be far off, however large the filter. Use BootstrapParticleFilter.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+@compiled
+def _whole_components(model: Model, record: Record) -> Bool[Array, " d"]:
+    """Those that stay whole and come to differ, on a few paths through the rows."""
+    model, rows = detached((model, entries(record.rows._replace(y=None))))
+
+    def step(
+        carry: tuple[Array, Array, Array], number: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        particles, always, shown = carry
+        entry: Entry = jax.tree.map(lambda leaf: leaf[number % len(leaf)], rows)
+        gap = Gap(model, entry, jnp.zeros_like(entry.gap), record.pieces)
+        particles = Row(gap, Stream(jnp.zeros(2, jnp.uint32), number)).propagate(particles)
+        always &= are_whole(jnp.nan_to_num(particles)) | (entry.gap <= 0)
+        return (particles, always, shown | (show_whole(particles) & (entry.gap > 0))), None
+
+    first, none = model.prior.draws(jax.random.key(0), _PARTICLES), jnp.zeros(model.dim, bool)
+    numbers = jnp.arange(max(len(rows.t), _LEAST_ROWS), dtype=jnp.int32)
+    _, always, shown = lax.scan(step, (first, ~none, none), numbers)[0]
+    return always & shown & (record.status.code == 0)

@@ -1,0 +1,100 @@
+"""Dynamics that draw their own random numbers."""
+
+import inspect
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arguments import arguments
+from .._arguments.learnable import Setting
+from .._numerics.random import key_of
+from .._tracing.side_by_side import side_by_side
+from .._tracing.traced import Traced
+from .._types import Indices, Inputs, Numbers
+from .dynamics import AbstractDynamics, Accuracy, Noise, exact
+from .functions import Function, evaluate, function
+
+_PARAMETERS = ("t", "dt", "x", "u", "key")
+
+
+@final
+class Simulator(AbstractDynamics):
+    """step(t, dt, x, u, key) draws the state at t + dt, given x at t.
+
+    Without `max_step` it is called once for each gap. With it, a gap is cut into equal substeps,
+    each with its own t and key. The components in `reset` are zeroed as a gap starts, so they count
+    what happens in it.
+    """
+
+    step: Function
+    max_step: Array | None
+    reset: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        step: Callable[[Array, Array, Array, Inputs, PRNGKeyArray], Numbers],
+        max_step: Numbers | None = None,
+        reset: Indices = (),
+    ):
+        self.step = function(step, "step", _PARAMETERS)
+        _require_usual_order(step)
+        self.max_step = None if max_step is None else arguments.bounded(max_step, "max_step", 0)
+        self.reset = arguments.indices(reset, "reset")
+
+    def learnable(self, setting: Setting) -> dict[str, object]:
+        return {"step": self.step}
+
+    def noise_size(self, t: Array, x: Float[Array, " d"], u: Inputs) -> int:
+        return 0
+
+    def draw(
+        self, t: Array, dt: Array, x: Float[Array, " d"], u: Inputs, key: PRNGKeyArray
+    ) -> Float[Array, " d"]:
+        moved = jnp.atleast_1d(evaluate(self.step, "step", x.dtype, t, dt, x, u, key))
+        if moved.shape != x.shape:
+            raise ValueError(
+                f"`step` must return the state's shape {x.shape}, but it returned shape "
+                f"{moved.shape}. It is called for one state at a time."
+            )
+        return moved
+
+    def move(
+        self, t: Array, dt: Array, x: Float[Array, " d"], u: Inputs, noise: Float[Array, " k"]
+    ) -> Float[Array, " d"]:
+        """One substep with a fixed key. The checks on a model try it at states of their own."""
+        if isinstance(self.step, Traced) and "while" in self.step.program().primitives:
+            # A loop over events may never end unless it starts from counts.
+            x = jnp.ceil(jnp.abs(x))
+        dt = dt if self.max_step is None else jnp.minimum(dt, self.max_step)
+        return self.draw(t, dt, x, u, key_of(jnp.zeros(2, jnp.uint32)))
+
+    def move_all(
+        self, t: Array, dt: Array, states: Float[Array, "d N"], u: Inputs, noise: Noise
+    ) -> tuple[Float[Array, "d N"], Accuracy]:
+        # A repeated time moves nothing, but 1/√dt must stay finite for the derivative's sake.
+        length = jnp.where(dt > 0, dt, 1e-6)
+        assert noise.keys is not None
+        moved = side_by_side(lambda x, key: self.draw(t, length, x, u, key), states, noise.keys)
+        return exact(jnp.where(dt > 0, moved, states))
+
+    def opened(self, states: Float[Array, "d N"], starting: Array) -> Float[Array, "d N"]:
+        """With the counters at zero, if a gap is `starting`."""
+        counters = np.isin(np.arange(len(states)), self.reset)[:, None]
+        return jnp.where(counters & starting, 0, states) if self.reset else states
+
+
+def _require_usual_order(step: Function) -> None:
+    """t, dt and a scalar state can stand in for each other without an error."""
+    try:
+        names = list(inspect.signature(step).parameters)[: len(_PARAMETERS)]
+    except (TypeError, ValueError):
+        return
+    if any(name in _PARAMETERS and _PARAMETERS[k] != name for k, name in enumerate(names)):
+        raise TypeError(
+            f"`step` is called with ({', '.join(_PARAMETERS)}), but its parameters are "
+            f"({', '.join(names)}). Reorder them."
+        )

@@ -1,0 +1,101 @@
+"""The user's data as one record, or as several series that share a model."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._arguments import arguments
+from .._data.rows import Record, input_arrays, observations
+from .._drivers.preparing import checked, prepare
+from .._filters.base import AbstractFilter
+from .._model.model import Model
+from .._types import Inputs
+
+Truth = Float[np.ndarray, "... T d"] | None
+
+
+def prepare_series(
+    filter: AbstractFilter,
+    model: Model,
+    ts: object,
+    ys: object,
+    xs: object,
+    inputs: Inputs,
+    t0: object,
+) -> tuple[AbstractFilter, Model, list[Record], list[Truth]]:
+    """As `prepare`, with a record and its true states for each series."""
+    ys = None if ys is None else arguments.numeric(ys, "ys")
+    if ys is not None and ys.size and np.isnan(ys).all():
+        raise ValueError("`ys` is all NaN, so there is nothing to learn from.")
+    if ys is None or ys.ndim != 3:
+        filter, model, record = prepare(filter, model, ts, ys, inputs, t0)
+        return filter, model, [record], [_truth(model, record, xs)]
+
+    count, rows = arguments.count(len(ys), "len(ys)"), ys.shape[1]
+    inputs = input_arrays(inputs, None)
+    columns = _each(ts, "ts", 2, count), ys, _each(t0, "t0", 1, count), _each(xs, "xs", 3, count)
+    if xs is not None and np.ndim(xs) != 3:  # type: ignore[arg-type]
+        raise ValueError(f"`xs` must have shape {(count, rows, model.dim)}, with all the series.")
+    records, truths, given = list[Record](), [], model
+    for k, (times, readings, start, states) in enumerate(zip(*columns, strict=True)):
+        own = jax.tree.map(lambda u, k=k: u[k] if u.shape[:2] == (count, rows) else u, inputs)
+        try:
+            if records:
+                records.append(checked(filter, model, times, readings, own, start))
+            else:
+                filter, model, record = prepare(filter, given, times, readings, own, start)
+                records.append(record)
+            truths.append(_truth(model, records[-1], states))
+        except (ValueError, RuntimeError) as error:
+            raise type(error)(f"In series {k} of `ys`: {error}") from error
+    return filter, model, records, truths
+
+
+def _each(value: object, name: str, axes: int, count: int) -> list[object]:
+    """One for each series. With this many `axes` they differ, and else they share it."""
+    if np.ndim(value) < axes:  # type: ignore[arg-type]
+        return [value] * count
+    parts = list(value if isinstance(value, list | tuple) else np.asarray(value))
+    if len(parts) != count:
+        raise ValueError(f"`{name}` has {len(parts)} series, but `ys` has {count}.")
+    return parts
+
+
+def stacked(records: list[Record], truths: list[Truth]) -> tuple[Record, Truth]:
+    """With a first axis for the series, if there are several."""
+    xs = None if truths[0] is None else np.array(truths)
+    if xs is not None and np.isnan(xs).all():
+        raise ValueError("`xs` is all NaN. Leave it out to maximise the likelihood.")
+    if len(records) == 1:
+        return records[0], truths[0]
+    first, none = records[0], np.zeros(records[0].rows.y.shape, bool)
+    pieces = first.pieces if all(each.pieces == first.pieces for each in records) else None
+    alike = (
+        dataclasses.replace(
+            each,
+            pieces=pieces,
+            mark=first.mark,
+            unknown=none if each.unknown is None else each.unknown,  # type: ignore[arg-type]
+        )
+        for each in records
+    )
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *alike), xs
+
+
+def _truth(model: Model, record: Record, xs: object) -> Truth:
+    if xs is None:
+        return None
+    if (ys := record.rows.y) is None:
+        raise ValueError("`xs` needs the `ys` that go with it. Pass both, or neither to simulate.")
+    truth = np.asarray(observations(xs, len(ys), model.dtype, "xs"))
+    if truth.shape[1] != model.dim:
+        raise ValueError(
+            f"`xs` has shape {truth.shape}, but the state has {model.dim} component(s). "
+            "Give one column for each, with NaN where it is unknown."
+        )
+    if np.isinf(truth).any():
+        row = np.isinf(truth).any(1).argmax()
+        raise ValueError(f"`xs` is infinite in row {row}. Mark an unknown value with NaN.")
+    return truth

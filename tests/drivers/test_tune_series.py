@@ -1,0 +1,76 @@
+"""Many series that share a model, against their joint Gaussian density."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from statsmodels.tools.numdiff import approx_hess
+
+import jaxfpf as fpf
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+EKF, RANDOM = fpf.ExtendedKalmanFilter(), np.random.default_rng(0)
+T0 = RANDOM.uniform(-5, 0, 12)
+TS = np.cumsum(RANDOM.uniform(0.2, 2, (12, 15)), 1)
+INPUTS = {"own": RANDOM.normal(size=TS.shape), "shared": RANDOM.normal(size=15)}
+XS = np.cumsum(np.diff(TS, prepend=T0[:, None]) ** 0.5 * RANDOM.normal(size=TS.shape), 1)
+ERRORS = np.where(np.arange(15) > np.arange(6, 18)[:, None], np.nan, RANDOM.normal(size=TS.shape))
+YS = (XS + ERRORS + INPUTS["own"] + INPUTS["shared"])[..., None]
+
+SENSOR = fpf.DiscreteSensor(lambda t, x, u: x + u["own"] + u["shared"], 10.0)
+MODEL = fpf.Model(fpf.Gaussian(0, 0.1), fpf.SDE(0.0, 0.2), SENSOR)
+
+
+def fit(filter=EKF, ts=TS, ys=YS, **options):
+    options = dict(inputs=INPUTS, t0=T0, key=0) | options
+    return fpf.tune(
+        filter, MODEL, ts, ys, learn=lambda _, m: (m.dynamics.diffusion, m.sensor.cov), **options
+    )
+
+
+def exact_loss(values):
+    total = 0.0
+    for ts, ys in zip(TS - T0[:, None], XS + ERRORS, strict=True):
+        ts, ys = ts[~np.isnan(ys)], ys[~np.isnan(ys)]
+        cov = 0.1 + values[0] ** 2 * np.minimum.outer(ts, ts) + abs(values[1]) * np.eye(len(ts))
+        total -= scipy.stats.multivariate_normal(cov=cov).logpdf(ys)
+    return total
+
+
+@pytest.mark.parametrize(
+    ("filter", "shortfall", "rtol"), [(EKF, 1e-3, 0.01), (fpf.EnsembleKalmanFilter(100), 0.2, 0.2)]
+)
+def test_the_joint_maximum_and_its_standard_errors(filter, shortfall, rtol):
+    best = scipy.optimize.minimize(exact_loss, np.ones(2))
+    errors = np.sqrt(np.diagonal(np.linalg.inv(approx_hess(best.x, exact_loss))))
+    tuned = fit(filter)
+    assert exact_loss(np.array(list(tuned.learned.values()))) - best.fun < shortfall
+    np.testing.assert_allclose(list(tuned.standard_errors.values()), errors, rtol=rtol)
+
+
+def test_true_states_give_the_mean_of_the_series_errors():
+    def error(k):
+        inputs = INPUTS | {"own": INPUTS["own"][k]}
+        mean = fpf.run(EKF, MODEL, TS[k], YS[k], inputs=inputs, t0=T0[k]).mean[:, 0]
+        return np.sqrt(np.mean((mean - XS[k]) ** 2))
+
+    tuned = fit(xs=XS[..., None], steps=4, n_runs=2)
+    np.testing.assert_allclose(tuned.validation_losses[0], np.mean([error(k) for k in range(12)]))
+    assert tuned.validation_losses[-1] < 0.8 * tuned.validation_losses[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (dict(ts=TS[1:]), "`ts` has 11 series, but `ys` has 12"),
+        (dict(t0=T0[1:]), "`t0` has 11 series"),
+        (dict(xs=XS), r"`xs` must have shape \(12, 15, 1\)"),
+        (dict(ts=np.where(np.arange(12)[:, None] == 3, TS[:, ::-1], TS)), "series 3.*backwards"),
+        (dict(inputs=INPUTS | {"own": INPUTS["own"][1:]}), "`inputs` has shape"),
+        (dict(ys=YS * np.nan), "all NaN"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**options)
