@@ -160,7 +160,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--rules", nargs="*", choices=list(OFF), default=list(OFF))
-    parser.add_argument("--seed", type=int, default=11)
+    parser.add_argument("--seed", type=int, default=12)
     options = parser.parse_args()
     print("Mean scores with every rule:")
     found = list(on_each_core(partial(effects, options=options), options.problems))

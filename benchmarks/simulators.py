@@ -19,8 +19,8 @@ from .common import apart, main, row, seconds, table
 
 
 def run(data, n, key, driver=fpf.run):
-    filter, options = fpf.BootstrapParticleFilter(n), dict(inputs=data.inputs, t0=data.t0)
-    return driver(filter, data.model, data.ts, data.ys, key=key, progress=False, **options)
+    filter, options = fpf.BootstrapParticleFilter(n), dict(inputs=data.inputs, t0=data.t0, key=key)
+    return driver(filter, data.model, data.ts, data.ys, keep_cov=False, progress=False, **options)
 
 
 def log_likelihood(data, n, runs):

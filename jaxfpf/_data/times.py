@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._arguments import arguments
 from .._types import Known, Times
@@ -26,7 +26,7 @@ class Stamps(NamedTuple):
     dated: Known
 
 
-def namespace(*values: PyTree) -> ModuleType:
+def namespace(*values: object) -> ModuleType:
     """NumPy while the values are known, so that they can be refused before anything runs."""
     return jnp if arguments.is_traced(values) else np
 

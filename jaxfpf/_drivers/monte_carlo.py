@@ -173,7 +173,7 @@ def _compute(plan: Plan, pending: np.ndarray, chunk_size: object) -> Iterator[Ch
     if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         compiled = compiled.lower(plan, pending[:size]).compile()
 
-    def work(runs: np.ndarray) -> PyTree:
+    def work(runs: np.ndarray) -> Chunk:
         return compiled(plan, jnp.asarray(np.pad(runs, (0, size - len(runs)), mode="edge")))
 
     last = time.perf_counter()

@@ -10,7 +10,7 @@ from .._data.faults import raise_for
 from .._data.rows import Clock, Record, form_of, read
 from .._filters import advancing
 from .._filters.base import AbstractFilter
-from .._filters.whole_numbers import may_be_whole, warn_if_whole
+from .._filters.whole_numbers import may_be_whole, warn_if_whole, whole_components
 from .._model.freezing import frozen
 from .._model.model import Model
 from .._types import Inputs
@@ -58,7 +58,7 @@ def prepare(
     filter = arguments.cast(filter, model.dtype)
     advancing.require_usable(filter, model)
     if filter.needs.fractions and may_be_whole(model):
-        warn_if_whole(type(filter).__name__, model, record, throw)
+        warn_if_whole(type(filter).__name__, whole_components(model, record), throw)
     mark = advancing.foreign_mark(filter, model, _one_input(record))
     return filter, model, dataclasses.replace(record, mark=mark)
 

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from .._data.rows import Record, row_at
 from .._filters.base import AbstractFilter
@@ -24,7 +23,9 @@ def traced_scores(
 ) -> dict[str, Traced]:
     """For what `prepare` returned. Each takes an estimate with particles, and a simulation."""
 
-    def examples(filter: AbstractFilter, model: Model, record: Record) -> PyTree:
+    def examples(
+        filter: AbstractFilter, model: Model, record: Record
+    ) -> tuple[Estimate, Simulation]:
         first = row_at(record.rows, 0)
         ys = jnp.zeros((len(record.rows.t), reading_size(model, first.t, first.u)), model.dtype)
         words = jnp.zeros(2, jnp.uint32)

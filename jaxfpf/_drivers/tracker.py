@@ -1,13 +1,13 @@
 """Online filtering with the least delay."""
 
 from collections.abc import Callable
-from typing import final
+from typing import TypeVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._arguments import arguments
 from .._data import rows
@@ -15,7 +15,7 @@ from .._data.audit import audited, with_inputs_filled
 from .._data.times import Stamps, stamps
 from .._filters import advancing
 from .._filters.base import AbstractFilter, require_filter
-from .._filters.online import one_row
+from .._filters.online import checks_whole, one_row
 from .._model.freezing import frozen
 from .._model.model import Model, require_model
 from .._model.traced_sensor import TracedSensor
@@ -23,6 +23,8 @@ from .._results.state import FilterState, require_state
 from .._types import Inputs, Numbers, Times
 from .._xla.one_kernel import one_kernel
 from .._xla.settings import library_settings
+
+Tree = TypeVar("Tree")
 
 
 @final
@@ -61,7 +63,8 @@ class Tracker:
                 return found[len(self._words) : -1].view(self._dtype).copy()
 
         state, estimate = self._filter.step(self._model, self.state, t, y, u, keep_cov=False)
-        self._programs[form] = program or self._compile(row)
+        if not checks_whole(self._filter, self._model, state):
+            self._programs[form] = program or self._compile(row)
         self._words = _to_words(jax.tree.leaves(state))
         return np.array(estimate.mean)
 
@@ -114,7 +117,7 @@ def _as_words(leaf: Array) -> Array:
     ).ravel()
 
 
-def _from_words(words: Array, like: PyTree) -> PyTree:
+def _from_words(words: Array, like: Tree) -> Tree:
     forms, structure = jax.tree.flatten(like)
     leaves, start = [], 0
     for form in forms:

@@ -54,7 +54,7 @@ class AbstractKalmanFilter(AbstractFilter):
             cov = row.model.dynamics.cov_at(row.t - row.dt, mean, row.u)
             root = _with_slope_at_zero(root, jnp.where(row.dt > 0, cov, 0))
         integral = GaussianBelief(mean[d:], root[d:]) if len(mean) > d else None
-        return Forecast(GaussianBelief(mean[:d], root[:d]), substeps, history=integral)
+        return Forecast(GaussianBelief(mean[:d], root[:d]), substeps, integral=integral)
 
     def expect(self, forecast: Forecast, row: Row) -> Innovation:
         return expectation(forecast, row, self.transform(row.model))

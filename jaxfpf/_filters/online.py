@@ -20,7 +20,7 @@ from .._types import Inputs
 from .._xla.settings import library_settings
 from . import advancing
 from .advancing import Filter
-from .whole_numbers import may_be_whole, warn_if_whole
+from .whole_numbers import may_be_whole, warn_if_whole, whole_components
 
 
 @library_settings()
@@ -57,12 +57,18 @@ def step(
     filter, model = arguments.cast(filter, dtype), frozen(model, form, y.size)
     mark, y = advancing.foreign_mark(filter, model, form), y.astype(dtype)
     after, estimate = _compiled_step(filter, model, state, time, y, u, keep, mark)
-    # The first row may have no gap, and later ones would only repeat the warning.
-    early = arguments.is_traced(state) or int(state.rows_taken) < 2
-    if filter.needs.fractions and early and may_be_whole(model):
-        warn_if_whole(type(filter).__name__, model, _row(model, state, time, y, u), bool(throw))
+    if checks_whole(filter, model, state):
+        found = whole_components(model, _row(model, state, time, y, u), state.at_start)
+        warn_if_whole(type(filter).__name__, found, bool(throw))
     status = faults.Status(estimate.status, estimate.failed_step)
     return faults.guard(status, (after, estimate)) if throw else (after, estimate)
+
+
+def checks_whole(filter: Filter, model: Model, state: FilterState) -> bool:
+    """Whether a step from `state` looks for whole numbers. It does until it has met a gap."""
+    if not (filter.needs.fractions and may_be_whole(model)):
+        return False
+    return arguments.is_traced(first := state.at_start) or bool(first)
 
 
 def one_row(

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._arguments import arguments
 from .._data.audit import detached
-from .._data.rows import Entry, Record, entries
+from .._data.rows import Record, Rows, row_at
 from .._model.model import Model, has_gaussian_noise
 from .._model.prior import Gaussian
 from .._numerics.random import Purpose, Stream
@@ -44,9 +44,20 @@ def may_be_whole(model: Model) -> bool:
     return not plain or model.constrain is not None
 
 
-def warn_if_whole(name: str, model: Model, record: Record, throw: bool) -> None:
-    """Inside `jit` the warning needs a call to the host, which only `throw` allows."""
-    found, warn = _whole_components(model, record), functools.partial(_warn, name)
+def whole_components(
+    model: Model, record: Record, due: Bool[Array, ""] | bool = True
+) -> Bool[Array, " d"]:
+    """Those that stay whole and come to differ, on a few paths through the rows; if it is `due`."""
+    given = model, record.rows._replace(y=None), record.pieces, due
+    if arguments.is_traced(given):
+        return _on_paths(*given)
+    with jax.ensure_compile_time_eval():
+        return _on_paths(*given)
+
+
+def warn_if_whole(name: str, found: Bool[Array, " d"], throw: bool) -> None:
+    """If they are traced, the warning needs a call to the host, which only `throw` allows."""
+    warn = functools.partial(_warn, name)
     if not arguments.is_traced(found):
         warn(found)
     elif throw:
@@ -65,21 +76,19 @@ def _warn(name: str, found: ArrayLike) -> None:
 
 
 @compiled
-def _whole_components(model: Model, record: Record) -> Bool[Array, " d"]:
-    """Those that stay whole and come to differ, on a few paths through the rows."""
-    model, rows = detached((model, entries(record.rows._replace(y=None))))
+def _on_paths(
+    model: Model, rows: Rows, pieces: int | None, due: Bool[Array, ""] | bool
+) -> Bool[Array, " d"]:
+    model, rows = detached((model, rows))
 
-    def step(
-        carry: tuple[Array, Array, Array], number: Array
-    ) -> tuple[tuple[Array, Array, Array], None]:
-        particles, always, shown = carry
-        entry: Entry = jax.tree.map(lambda leaf: leaf[number % len(leaf)], rows)
-        gap = Gap(model, entry, jnp.zeros_like(entry.gap), record.pieces)
+    def step(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (particles, always, shown), entry = carry, row_at(rows, number % len(rows.t))
+        gap = Gap(model, entry, jnp.zeros_like(entry.gap), pieces)
         particles = Row(gap, Stream(jnp.zeros(2, jnp.uint32), number)).propagate(particles)
         always &= are_whole(jnp.nan_to_num(particles)) | (entry.gap <= 0)
-        return (particles, always, shown | (show_whole(particles) & (entry.gap > 0))), None
+        return particles, always, shown | (show_whole(particles) & (entry.gap > 0))
 
     first, none = model.prior.draws(jax.random.key(0), _PARTICLES), jnp.zeros(model.dim, bool)
-    numbers = jnp.arange(max(len(rows.t), _LEAST_ROWS), dtype=jnp.int32)
-    _, always, shown = lax.scan(step, (first, ~none, none), numbers)[0]
-    return always & shown & (record.status.code == 0)
+    length = jnp.int32(max(len(rows.t), _LEAST_ROWS)) * due
+    _, always, shown = lax.fori_loop(jnp.int32(0), length, step, (first, ~none, none))
+    return always & shown

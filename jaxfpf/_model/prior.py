@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments import arguments, constraints
 from .._arguments.learnable import Learnable, Setting
@@ -139,7 +139,7 @@ class Samples(AbstractPrior):
 class DistributionPrior(AbstractPrior):
     """What `Model` makes of a prior that only has `sample`."""
 
-    distribution: PyTree
+    distribution: protocols.CanSample
     _form: jax.ShapeDtypeStruct = eqx.field(static=True)
 
     def __init__(self, distribution: protocols.CanSample):

@@ -57,7 +57,7 @@ class TracedDynamics(AbstractDynamics):
         x: jax.ShapeDtypeStruct,
         u: Inputs,
     ):
-        def move(dynamics: AbstractDynamics, *args: PyTree) -> Array:
+        def move(dynamics: AbstractDynamics, *args: Array | Inputs) -> Array:
             moved = jnp.atleast_1d(dynamics.move(*args)).astype(x.dtype)
             if moved.shape != x.shape:
                 raise ValueError(

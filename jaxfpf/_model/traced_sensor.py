@@ -35,7 +35,7 @@ class TracedSensor(AbstractSensor):
         u: Inputs,
         columns: int | None,
     ):
-        def sample(sensor: AbstractSensor, *args: PyTree) -> Array:
+        def sample(sensor: AbstractSensor, *args: Array | Inputs) -> Array:
             return jnp.atleast_1d(sensor.sample(*args)).astype(x.dtype)
 
         methods = {"sample": Method(sample, (t, x, u, key_form()))}
@@ -63,7 +63,7 @@ class TracedSensor(AbstractSensor):
                 )
             return terms.reshape(shape) if shape == (1,) else terms
 
-        def possible(sensor: AbstractSensor, *args: PyTree) -> Array:
+        def possible(sensor: AbstractSensor, *args: Array | Inputs) -> Array:
             return jnp.broadcast_to(sensor.possible(*args), shape)
 
         methods["log_density"] = Method(
@@ -119,7 +119,7 @@ class TracedSensor(AbstractSensor):
         form: PyTree = self.traced.program("log_likelihood").jaxpr.invars[place].aval
         return split.curve(self._operands(t, jnp.ones(form.shape, form.dtype), u, y), s)
 
-    def _operands(self, *args: PyTree) -> list[PyTree]:
+    def _operands(self, *args: Array | Inputs) -> list[PyTree]:
         own = self.traced.operands(*args, method="log_likelihood")
         return [*self.traced.closed_over["log_likelihood"], *own]
 
@@ -187,7 +187,7 @@ def _turn(sensor: AbstractSensor, t: Array, x: Array, u: Inputs) -> Array | None
     return t if protocols.is_circular(_distribution(sensor, t, x, u)) else None
 
 
-def _log_likelihood(sensor: AbstractSensor, *args: PyTree) -> Array:
+def _log_likelihood(sensor: AbstractSensor, *args: Array | Inputs) -> Array:
     """The log-density, and −∞ outside the support, which not every library sees to."""
     terms, possible = jnp.asarray(sensor.log_density(*args)), jnp.asarray(sensor.possible(*args))
     return jnp.where(possible if terms.ndim else possible.all(), terms, -jnp.inf)

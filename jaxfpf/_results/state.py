@@ -5,7 +5,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, UInt32
 
 from .._arguments import arguments
 from .._data.rows import Clock, Entry
@@ -28,7 +28,7 @@ class FilterState(eqx.Module):
     _row: Array
     _usual_gap: Array
     _words: Array
-    _belief: PyTree
+    _belief: Belief
     _streaks: Array | None
     """With a gate, for each component, how many readings in a row fell beyond it on one side."""
 
@@ -47,6 +47,11 @@ class FilterState(eqx.Module):
     @property
     def rows_taken(self) -> Array:
         return self._row
+
+    @property
+    def at_start(self) -> Array:
+        """Whether no time has passed yet."""
+        return self._usual_gap == 0
 
     @property
     def belief(self) -> Belief:

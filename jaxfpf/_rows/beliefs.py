@@ -3,7 +3,7 @@
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from .._model.model import Model, constrained
 from .._numerics import angles
@@ -41,8 +41,10 @@ class Forecast(NamedTuple):
     substeps: Int[Array, ""] | int = 1
     previous: Belief | None = None
     """Where the forecast started, if its members are the forecast's, in the same order."""
-    history: PyTree = None
+    history: Float[Array, "m N"] | None = None
     """What an increment needs to know of the path through a subdivided gap."""
+    integral: GaussianBelief | None = None
+    """The same for a Gaussian belief: the mean of h over the gap."""
 
 
 class Update(NamedTuple):

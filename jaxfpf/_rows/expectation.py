@@ -41,7 +41,7 @@ def expectation(forecast: Forecast, row: Row, transform: Transform | None = None
     """The factor's first columns go with those of the belief's own factor."""
     belief, transform = forecast.belief, transform or sigma_points(row.model)
     if isinstance(belief, GaussianBelief):
-        found = _of_gaussian(belief, forecast.history, row, transform)
+        found = _of_gaussian(belief, forecast.integral, row, transform)
     else:
         weights = weights_of(belief)
         observation = row.observation(belief.particles, weights).around(belief.particles, weights)

@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 _HEADER = "header"
 
 
-def save(path: FilePath, tree: PyTree) -> None:
+def save(path: FilePath, tree: object) -> None:
     """Write a filter, a model or a state, or any tuple or dict of them, for `load`."""
     arrays = {}
     for name, leaf in _leaves(tree).items():
@@ -86,7 +86,7 @@ def _read(path: FilePath) -> tuple[dict[str, PyTree], dict[str, np.ndarray]]:
     )
 
 
-def _leaves(tree: PyTree) -> dict[str, PyTree]:
+def _leaves(tree: object) -> dict[str, PyTree]:
     def is_state(node: object) -> bool:
         return isinstance(node, FilterState)
 
@@ -102,7 +102,7 @@ def _step(key: PyTree) -> str:
     return f"[{key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key}]"
 
 
-def _layout(tree: PyTree) -> dict[str, str]:
+def _layout(tree: object) -> dict[str, str]:
     """What the arrays mean: the classes that hold them, and the settings that are not stored."""
     stored = _leaves(tree)
 

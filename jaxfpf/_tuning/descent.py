@@ -34,7 +34,7 @@ class Descent:
 
     def __init__(self, history: History, optimizer: optax.GradientTransformation | None):
         self.history, self.landscape = history, history.landscape
-        self.scheduled = optimizer is None
+        self.scheduled, history.descended = optimizer is None, True
         self.optimizer = _ADAM if optimizer is None else optax.with_extra_args_support(optimizer)
         self.searches = not self.scheduled and _searches(self.optimizer, self.landscape)
         self.damping = Damping()

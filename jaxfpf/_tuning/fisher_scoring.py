@@ -44,7 +44,9 @@ class _Search:
             while len(points) < needed and len(history.losses) < last_step:
                 found = self.step()
                 points.append(self.point)
-                needed = max(4, len(self.point) * found.noise / (2 * found.reach) ** 2 / _PRECISION)
+                lost = len(self.point) * found.noise / (2 * found.reach) ** 2
+                # Far from the maximum the noise is large, and hides a few steps' gain.
+                needed = max(4 * min(found.reach, 4), lost / _PRECISION)
             mean, last = map(self.landscape.score, (np.mean(points, 0), self.point))
         history.check(last if history.beats(last, mean) else mean)
         return len(points) >= needed

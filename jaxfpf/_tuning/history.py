@@ -24,6 +24,8 @@ class History:
         self.losses: list[float] = []
         self.checks: dict[int, Score] = {}
         self.skipped = 0
+        self.descended = False
+        """Whether the search took its way from the derivatives of single runs."""
         self.bad_gradients = 0
         """The skipped steps whose runs were sound, but not their gradients."""
 

@@ -109,7 +109,7 @@ class Outcome(NamedTuple):
     loss: Array | np.ndarray
     """NaN if a series failed."""
     terms: Array | np.ndarray
-    """The log-likelihood of each row of each series."""
+    """The log-likelihood of each row of each series, if that is the loss."""
     status: Status
     """Of each series."""
 
@@ -122,7 +122,7 @@ def entries_of(pair: Pair) -> int:
 def outcome(objective: Objective, pair: Pair, number: Int[Array, ""]) -> Outcome:
     def of_series(objective: Objective) -> Outcome:
         loss, found, status = objective(pair, number)
-        terms = found.diagnostics.log_likelihood[: None if objective.is_likelihood else 0]
+        terms = found.diagnostics.log_likelihood[: None if objective.is_likelihood else 1]
         return Outcome(jnp.where(status.code == 0, loss, jnp.nan), terms, status)
 
     found = objective.each_series(of_series, entries_of(pair))

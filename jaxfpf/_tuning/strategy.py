@@ -11,7 +11,7 @@ _OWN_OPTIMIZER_STEPS = 30
 _ADAM_STEPS = 100
 
 # A step of scoring takes two runs for each coordinate, and a gradient as long as about six.
-_MOST_SCORED = 64
+MOST_SCORED = 64
 
 
 def take_steps(
@@ -41,7 +41,7 @@ def converge(history: History) -> tuple[str, ...]:
             return names
         if quasi_newton.is_smooth_minimum(history):
             return ()
-    if landscape.objective.is_likelihood and len(paces) <= _MOST_SCORED:
+    if landscape.objective.is_likelihood and len(paces) <= MOST_SCORED:
         return () if fisher_scoring.maximise(history) else names
     if np.all(paces == 1) and not landscape.exact:
         if landscape.has_gradient():
@@ -49,4 +49,5 @@ def converge(history: History) -> tuple[str, ...]:
         if len(paces) == 1:
             coordinate_search.search_line(history)
             return ()
+    coordinate_search.sweep(history)
     return take_steps(history, None, _ADAM_STEPS)

@@ -5,9 +5,11 @@ import warnings
 import optax
 
 from .._arguments import arguments
+from .._data.rows import Record
 from .._drivers.progress import progress_bar
 from .._drivers.scoring import Score, traced_scores
 from .._filters.base import AbstractFilter, require_filter
+from .._filters.whole_numbers import may_be_whole, whole_components
 from .._model.functions import accepts
 from .._model.model import Model, require_model
 from .._numerics.random import key_words
@@ -48,6 +50,9 @@ def tune(
     `ys` it raises the likelihood, or given the true states `xs` (NaN where unknown) lowers the
     RMSE; runs then differ only in the filter's random numbers. `loss(estimate, truth)` replaces
     these: it gets results like those of `run`, with particles, and of `simulate`.
+
+    `ys` of shape (S, T, m) is S series that share the model. `xs` then has that first axis too,
+    and `ts`, `t0` and each array of `inputs` may have it.
 
     By default the filter's bandwidth, radius and inflation are learned; with a continuous sensor,
     inflation only if there is nothing else. `learn` selects arrays or whole parts instead:
@@ -105,8 +110,22 @@ def tune(
                 unsettled = strategy.converge(history)
         except KeyboardInterrupt:
             return history.result(given, (), interrupted=True)
+    if history.descended:
+        _warn_if_blind(model, records[0], list(parameters.constraints))
     _warn_if_unfinished(history, unsettled if steps is None else ())
     return history.result(given, unsettled, interrupted=False)
+
+
+def _warn_if_blind(model: Model, record: Record, names: list[str]) -> None:
+    drawing = [name for name in names if name.startswith(("model.dynamics", "model.prior"))]
+    if drawing and may_be_whole(model) and whole_components(model, record).any():
+        warnings.warn(
+            f"Draws of whole numbers have no derivative, so the descent may have missed the effect "
+            f"of {', '.join(drawing[:3])}. Fit up to {strategy.MOST_SCORED} numbers by the "
+            "likelihood, without `steps` or `optimizer`: that search needs none.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_if_unfinished(history: History, unsettled: tuple[str, ...]) -> None:

@@ -1,7 +1,7 @@
 """Loops whose length depends on the data, and that both modes of differentiation pass."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .pullback import aligned, with_pullback
 
 Carry = TypeVar("Carry")
+Body: TypeAlias = Callable[[Carry], tuple[Carry, Bool[Array, ""] | bool]]
 
 # Halving the distance at each slot reverses 2**25 iterations, more than any stated limit.
 _SLOTS = 26
@@ -19,7 +20,7 @@ _SLOTS = 26
 
 def while_loop(
     proceed: Callable[[Carry], Bool[Array, ""]],
-    body: Callable[[Carry], tuple[Carry, Bool[Array, ""] | bool]],
+    body: Body[Carry],
     carry: Carry,
 ) -> Carry:
     """Repeat `body` while `proceed`, at a cost that follows the iterations taken.
@@ -43,7 +44,7 @@ def when(needed: Bool[Array, ""], change: Callable[[Carry], Carry], value: Carry
     )[1]
 
 
-def _iterate(body: PyTree, carry: PyTree) -> PyTree:
+def _iterate(body: Body[Carry], carry: Carry) -> Carry:
     proposed, keep = body(carry)
     if keep is True:
         return proposed

@@ -98,7 +98,7 @@ def _replace(context: mlir.LoweringRuleContext, op: ir.Operation, f: StandIn) ->
     op.erase()
 
 
-def _same(x: PyTree) -> PyTree:
+def _same(x: Result) -> Result:
     return x
 
 

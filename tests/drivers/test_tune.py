@@ -305,3 +305,18 @@ def test_a_start_that_fails_on_every_run_says_why():
     model = fpf.Model(walk().prior, fpf.Transition(lambda t, x, u: x / 0, 1.0), walk().sensor)
     with pytest.raises(RuntimeError, match="non-finite at step"):
         fit(model)
+
+
+def test_an_interrupted_fit_of_a_noisy_likelihood_keeps_its_steps(monkeypatch, nile):
+    step = fisher_scoring._Search.step
+
+    def impatient(self):
+        if self.move.any():
+            raise KeyboardInterrupt
+        return step(self)
+
+    monkeypatch.setattr(fisher_scoring, "sweep", lambda history: None)
+    monkeypatch.setattr(fisher_scoring._Search, "step", impatient)
+    tuned = fit(walk(1e3, 1e3, 1e7), NILE, ENKF, n_runs=4)
+    assert tuned.interrupted and tuned.best_step == 1
+    assert shortfall(nile, tuned) < nile.llf - nile.model.loglike(np.array([1e3, 1e3])) - 10

@@ -111,7 +111,9 @@ def test_every_way_to_run_warns(ys):
         lambda: fpf.run(enkf, rounded, TS, ys, key=0),
         lambda: enkf.step(REGIMES, enkf.init(REGIMES, 0, key=0), 1.0, 0.5),
         lambda: fpf.monte_carlo(enkf, REGIMES, TS, n_runs=2, key=0),
-        lambda: jax.jit(lambda ys: fpf.run(ekf, REGIMES, TS, ys).mean)(ys),
+        lambda: list(map(fpf.Tracker(ekf, REGIMES, ekf.init(REGIMES, 0)), [0, 1], [0.5, 0.5])),
+        lambda: jax.jit(lambda ys: fpf.run(ekf, REGIMES, TS, ys, throw=False).mean)(ys),
+        lambda: jax.jit(lambda ts: fpf.run(ekf, REGIMES, ts, ys).mean)(TS),
     ]:
         with pytest.warns(RuntimeWarning, match="whole numbers"):
             call()
@@ -162,3 +164,9 @@ def test_a_fit_needs_no_derivative_of_the_draws():
     tuned = fpf.tune(filter, population(0.2), TS, series, key=0, learn=lambda _, m: m.dynamics)
     assert loss(float(tuned.model.dynamics.step.survival)) - best.fun < 0.2
     np.testing.assert_allclose(*tuned.standard_errors.values(), error, rtol=0.2)
+
+
+def test_a_descent_through_the_draws_warns(ys):
+    options = dict(key=0, learn=lambda _, m: m.dynamics, steps=1, n_runs=2)
+    with pytest.warns(RuntimeWarning, match="no derivative.*step.survival"):
+        fpf.tune(fpf.BootstrapParticleFilter(20), population(), TS, ys, **options)
