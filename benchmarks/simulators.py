@@ -84,12 +84,12 @@ def speed(folder):
 
 
 def fits(folder):
-    """The search was designed on other starts, drawn from the seeds 100 to 102."""
+    """The search was designed on other starts, drawn from the seeds 0 and 100 to 102."""
     header = "Start", "Fit", "Steps", "Converged", "Seconds"
     table("Dhaka, fitted with 500 particles and scored with 5,000", header)
     found, filter = [], fpf.BootstrapParticleFilter(500)
     for key, start in enumerate(
-        np.random.default_rng(0).uniform(published.LOW, published.HIGH, (8, 23))
+        np.random.default_rng(1).uniform(published.LOW, published.HIGH, (8, 23))
     ):
         data, begun = published.dhaka(folder / "dhaka", start), time.perf_counter()
         tuned = fpf.tune(filter, data.model, data.ts, data.ys, t0=0, key=key, learn=lambda _, m: m)

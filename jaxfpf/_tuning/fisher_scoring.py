@@ -23,7 +23,10 @@ def maximise(history: History) -> bool:
     search, last_step = _Search(history), len(history.losses) + MOST_STEPS
     while len(history.losses) < last_step:
         before = history.best
-        if search.run_round(last_step) and not history.beats(history.best, before):
+        complete = search.run_round(last_step)
+        if _take_back(history) or search.astray:
+            search = _Search(history)
+        elif complete and not history.beats(history.best, before):
             sweep(history)
             if not history.beats(history.best, before):
                 return True
@@ -31,29 +34,54 @@ def maximise(history: History) -> bool:
     return False
 
 
+def _take_back(history: History) -> bool:
+    """Return one array or one number to its start, if that gains.
+
+    The long first steps can carry one that few rows depend on to a plateau, where it would stay.
+    """
+    landscape, best = history.landscape, history.best
+    names = landscape.parameters.constraints
+    arrays = [landscape.flat({name: float(name == each) for name in names}) for each in names]
+    points = best.point * (1 - np.r_[arrays, np.eye(len(best.point))])
+    totals = np.nan_to_num(row_terms(landscape, points, 0).sum(1), nan=-np.inf)
+    if gained := history.beats(found := landscape.score(points[np.argmax(totals)]), best):
+        history.offer(found)
+    return gained
+
+
 class _Search:
     def __init__(self, history: History):
         self.history, self.landscape = history, history.landscape
         self.point, self.axes = history.best.point, np.diag(self.landscape.paces)
         self.rate, self.move = 1.0, 0 * self.point
+        self.astray = False
+        """Whether its last round ended well below the best, by more than noise explains."""
 
     def run_round(self, last_step: int) -> bool:
         """Steps until their mean has averaged out the noise, and whether there were enough."""
         history, points, needed = self.history, list[Point](), 1.0
+        reach = 1.0
         with history.checking_on_interrupt(lambda: self.point):
             while len(points) < needed and len(history.losses) < last_step:
-                found = self.step()
+                if (found := self.step()) is None:
+                    continue
                 points.append(self.point)
                 lost = len(self.point) * found.noise / (2 * found.reach) ** 2
                 # Far from the maximum the noise is large, and hides a few steps' gain.
-                needed = max(4 * min(found.reach, 4), lost / _PRECISION)
-            mean, last = map(self.landscape.score, (np.mean(points, 0), self.point))
-        history.check(last if history.beats(last, mean) else mean)
+                needed, reach = max(4 * min(found.reach, 4), lost / _PRECISION), found.reach
+            mean, last = map(self.landscape.score, (np.mean(points or [self.point], 0), self.point))
+        history.check(end := last if history.beats(last, mean) else mean)
+        self.astray = (end.failures, end.loss - reach / self.landscape.rows) > history.best.rank
         return len(points) >= needed
 
-    def step(self) -> Survey:
+    def step(self) -> Survey | None:
         number = len(self.landscape.held_out) + 2 * len(self.history.losses)
         found = survey(self.landscape, self.point, self.axes, number)
+        if found is None:
+            self.point, self.rate = (self.point + self.history.best.point) / 2, self.rate / 3
+            self.history.skipped += 1
+            self.history.add_step(np.nan)
+            return None
         newton = found.newton_step()
         # Steps that agree lengthen, and those that noise turns about shorten.
         self.rate *= np.exp(_cosine(np.linalg.solve(self.axes, self.move), newton))

@@ -47,15 +47,16 @@ class Survey(NamedTuple):
         return _aligned(axes @ vectors * np.clip(np.maximum(values, 1e-9) ** -0.35, 0.3, 1.6))
 
 
-def survey(landscape: Landscape, point: Point, axes: Matrix, number: int) -> Survey:
-    """A nudge changes nothing but the noise, if the filter's result is not continuous."""
+def survey(landscape: Landscape, point: Point, axes: Matrix, number: int) -> Survey | None:
+    """None if the runs at the point itself fail."""
     p = len(point)
+    # A nudge changes nothing but the noise, and that only if the filter is not continuous.
     nudges = np.random.default_rng(number).standard_normal((2, p)) @ axes.T * 0.02 / p**0.5
     moves = np.r_[axes.T, -axes.T, nudges, -nudges]
     terms = row_terms(landscape, point + moves, number)
     near = terms[2 * p :][np.isfinite(terms[2 * p :]).all(1)]
     if len(near) < 2:
-        return Survey(0 * point, np.eye(p), 0.0, 0 * point)
+        return None
     noise, changes = near.var(0, ddof=1).sum(), terms[: 2 * p] - near.mean(0)
     best = moves[np.argmax(np.nan_to_num(changes.sum(1), nan=-np.inf))]
 
@@ -70,11 +71,11 @@ def survey(landscape: Landscape, point: Point, axes: Matrix, number: int) -> Sur
 
 def error_axes(landscape: Landscape, point: Point) -> tuple[Matrix, float]:
     """Axes about one standard error long, and how many of those a probe should lie away."""
-    axes = np.diag(landscape.paces)
+    axes, reach = np.diag(landscape.paces), 1.0
     for number in range(_CALIBRATIONS):
-        found = survey(landscape, point, axes, number)
-        axes = found.next_axes(axes)
-    return axes / found.reach, found.reach
+        if (found := survey(landscape, point, axes, number)) is not None:
+            axes, reach = found.next_axes(axes), found.reach
+    return axes / reach, reach
 
 
 def _ratio(change: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:

@@ -320,3 +320,29 @@ def test_an_interrupted_fit_of_a_noisy_likelihood_keeps_its_steps(monkeypatch, n
     tuned = fit(walk(1e3, 1e3, 1e7), NILE, ENKF, n_runs=4)
     assert tuned.interrupted and tuned.best_step == 1
     assert shortfall(nile, tuned) < nile.llf - nile.model.loglike(np.array([1e3, 1e3])) - 10
+
+
+class Edge(eqx.Module):
+    """A level that runs fail beyond, and that counts for nothing below 0."""
+
+    level: jax.Array
+
+    def __call__(self, t, x, u):
+        return x + jnp.where(self.level > 12, jnp.nan, jnp.maximum(self.level, 0))
+
+
+def test_scoring_comes_back_from_failed_runs_and_from_a_plateau(monkeypatch):
+    go = fisher_scoring._Search._go
+
+    def thrown_off(self, *arguments):
+        go(self, *arguments)
+        self.point = self.point + next(throws, 0)
+
+    throws = iter([30, -1e4])
+    monkeypatch.setattr(fisher_scoring._Search, "_go", thrown_off)
+    model = fpf.Model(
+        fpf.Gaussian(0, 0), fpf.Transition(0, 0), fpf.DiscreteSensor(Edge(jnp.ones(())), 1)
+    )
+    ys = 10 + _NOISE[0]
+    tuned = fit(model, ys, ENKF, learn=lambda _, m: m.sensor.h)
+    assert tuned.skipped and abs(tuned.model.sensor.h.level - ys.mean()) < 0.03
