@@ -96,9 +96,7 @@ def smartloc(folder):
 
 @jax.enable_x64(True)
 def dhaka(folder):
-    data = published.dhaka(folder / "dhaka")
-    parts, least = (data.model.prior, data.model.dynamics, data.model.sensor), np.r_[[0] * 5, -1]
-    data = data._replace(model=fpf.Model(*parts, constrain=lambda x: x.clip(least)))
+    data = published.dhaka(folder / "dhaka", bounded=True)
     table(f"Dhaka: log-likelihood, published as {data.reference}", ["N", "FPF", "Bootstrap"])
     for n in (100, 400, 1600):
         filters = fpf.FeedbackParticleFilter(n), fpf.BootstrapParticleFilter(n)

@@ -83,8 +83,8 @@ LOW = [10, 0.2, 0.03, 1, 0.1, -1, -4, 0, -4, 0, 0, 0, *[-10] * 6, *[0] * 5]
 HIGH = [40, 30, 0.6, 5, 0.5, 0, 4, 8, 4, 8, 8, 8, *[0] * 6, *[1] * 5]
 
 
-def dhaka(folder, values=DHAKA) -> Dataset:
-    """Monthly cholera deaths. Time is in years since 1891."""
+def dhaka(folder, values=DHAKA, bounded=False) -> Dataset:
+    """Monthly cholera deaths, with years since 1891. Filters that move particles need `bounded`."""
     deaths, table = pd.read_csv(folder / "dhaka.csv").deaths, pd.read_csv(folder / "covariates.csv")
     seasons = [f"seas_{k}" for k in range(1, 7)]
     at = covariates(table.time - 1891, table[["trend", "pop", "dpopdt", *seasons]])
@@ -93,6 +93,7 @@ def dhaka(folder, values=DHAKA) -> Dataset:
         FirstMonth(jnp.log(p[18:]), float(table["pop"][0])),
         fpf.Simulator(Cholera(jnp.log(p[:4]), p[5], p[6:12], p[12:18], at), 1 / 240, reset=[5]),
         fpf.DistributionSensor(Deaths(jnp.log(p[4]))),
+        constrain=(lambda x: x.clip(np.r_[[0] * 5, -1])) if bounded else None,
     )
     return Dataset(model, np.arange(1, len(deaths) + 1) / 12, deaths, -3748.2, None, 0.0)
 

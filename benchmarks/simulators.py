@@ -1,6 +1,6 @@
 """Published simulators and their fits, beside pypomp.
 
-    python -m benchmarks.simulators path/to/data [likelihoods] [hamilton] [speed] [fits]
+    python -m benchmarks.simulators path/to/data [likelihoods] [hamilton] [speed] [fits] [fpf_fit]
 
 docs/results.md lists the files that the folder holds. `speed` needs the `peers` extra.
 """
@@ -83,25 +83,35 @@ def speed(folder):
         apart(_timed, folder, name, cores=1)
 
 
+def _fit(folder, filter, starts):
+    """Each fit is scored by five bootstrap runs of 5,000 particles."""
+    name, found = f"{type(filter).__name__}({filter.n_particles})", []
+    table(f"Dhaka, fitted through {name}", ["Start", "Fit", "Steps", "Converged", "Seconds"])
+    for key, start in enumerate(starts):
+        data = published.dhaka(folder / "dhaka", start, bounded=filter.needs.fractions)
+        begun = time.perf_counter()
+        tuned = fpf.tune(filter, data.model, data.ts, data.ys, t0=0, key=key, learn=lambda _, m: m)
+        taken, first = time.perf_counter() - begun, -tuned.validation_losses[0] * len(data.ts)
+        fit, error = log_likelihood(data._replace(model=tuned.model), 5000, 5)
+        found.append(fit)
+        steps, converged = len(tuned.losses), not tuned.unsettled
+        row(f"{first:.0f}", f"{fit:.1f} ± {error:.1f}", steps, converged, f"{taken:.0f}")
+    print(f"\nMedian {np.median(found):.1f}, best {np.max(found):.1f}")
+
+
 def fits(folder):
     """The search was designed on other starts, drawn from the seeds 0 and 100 to 102."""
-    header = "Start", "Fit", "Steps", "Converged", "Seconds"
-    table("Dhaka, fitted with 500 particles and scored with 5,000", header)
-    found, filter = [], fpf.BootstrapParticleFilter(500)
-    for key, start in enumerate(
-        np.random.default_rng(1).uniform(published.LOW, published.HIGH, (8, 23))
-    ):
-        data, begun = published.dhaka(folder / "dhaka", start), time.perf_counter()
-        tuned = fpf.tune(filter, data.model, data.ts, data.ys, t0=0, key=key, learn=lambda _, m: m)
-        taken = time.perf_counter() - begun
-        found.append(log_likelihood(data._replace(model=tuned.model), 5000, 5))
-        first, fit = (
-            -tuned.validation_losses[0] * len(data.ts),
-            "{:.1f} ± {:.1f}".format(*found[-1]),
-        )
-        row(f"{first:.0f}", fit, len(tuned.losses), not tuned.unsettled, f"{taken:.0f}")
-    print(f"\nMedian {np.median(found, 0)[0]:.1f}, best {np.max(found, 0)[0]:.1f}")
+    starts = np.random.default_rng(1).uniform(published.LOW, published.HIGH, (8, 23))
+    _fit(folder, fpf.BootstrapParticleFilter(500), starts)
+
+
+def fpf_fit(folder):
+    _fit(folder, fpf.FeedbackParticleFilter(100), [np.add(published.LOW, published.HIGH) / 2])
 
 
 if __name__ == "__main__":
-    main(__doc__, {case.__name__: case for case in (likelihoods, hamilton, speed, fits)}, "folder")
+    main(
+        __doc__,
+        {case.__name__: case for case in (likelihoods, hamilton, speed, fits, fpf_fit)},
+        "folder",
+    )

@@ -1,18 +1,22 @@
 """What `tune` learns with its defaults on simulated problems, against a grid of bandwidths.
 
-    python -m benchmarks.tuning [lorenz] [cubic] [quadratic] [scales] [default]
+    python -m benchmarks.tuning [lorenz] [cubic] [quadratic] [scales] [default] [searches]
 
 Every filter of a case is scored on the same fresh runs, which tuning never sees. A score is the
 root mean square of the runs' losses.
 """
 
+import itertools
 import math
 import time
+import warnings
+from unittest import mock
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import statsmodels.datasets
 from scipy.spatial.distance import pdist
 
 import jaxfpf as fpf
@@ -192,5 +196,34 @@ def default():
     table("A bandwidth that follows the ensemble", header, rows)
 
 
+def searches():
+    """What each part of the default search is worth, on the Nile's two variances."""
+    ys = statsmodels.datasets.nile.load_pandas().data.volume.to_numpy()
+    ekf, ts = fpf.ExtendedKalmanFilter(), np.arange(len(ys))
+
+    def reached(filter, start, **options):
+        model = fpf.Model(
+            fpf.Gaussian(0, 1e7), fpf.Transition(1, start[0]), fpf.DiscreteSensor(1, start[1])
+        )
+        options |= dict(key=0, n_runs=2, learn=lambda _, m: (m.dynamics.cov, m.sensor.cov))
+        with warnings.catch_warnings(action="ignore"):
+            model = fpf.tune(filter, model, ts, ys, progress=False, **options).model
+        return bool(fpf.run(ekf, model, ts, ys).log_likelihood > -641.586 - 0.1)
+
+    def count(filter, **options):
+        starts = itertools.product([1e-2, 10, 1e4, 1e8], repeat=2)
+        return sum(reached(filter, start, **options) for start in starts)
+
+    header = "Filter", "Default", "Without the walks", "100 steps of Adam"
+    table("Of 16 starts, those that end within 0.1 of the maximum", header)
+    for name, filter in {"EKF": ekf, "EnKF": fpf.EnsembleKalmanFilter(200)}.items():
+        with mock.patch("jaxfpf._tuning.coordinate_search._walk", return_value=[]):
+            plain = count(filter)
+        row(name, count(filter), plain, count(filter, steps=100))
+
+
 if __name__ == "__main__":
-    main(__doc__, {case.__name__: case for case in (lorenz, cubic, quadratic, scales, default)})
+    main(
+        __doc__,
+        {case.__name__: case for case in (lorenz, cubic, quadratic, scales, default, searches)},
+    )

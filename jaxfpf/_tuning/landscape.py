@@ -15,6 +15,7 @@ from .._model.freezing import primitives
 from .gradient import Damping, Sample, plain, sample
 from .objective import Objective, Outcome, entries_of, outcomes
 from .parameters import Free, Pair, Parameters
+from .series import in_series
 
 Point = Float[np.ndarray, " coordinates"]
 """The free coordinates of all learned arrays, end to end."""
@@ -90,7 +91,8 @@ class Landscape(eqx.Module):
         """The start's score. If no run has one, this raises the reason."""
         score, status = self._scored(0 * self.paces)
         if score.failures == len(score.each):
-            raise_for(Status(*status))
+            with in_series(int(np.argmax(np.ravel(status.code) != 0)), self.objective.series):
+                raise_for(Status(*status))
             raise ValueError(
                 "`loss` is NaN or infinite on every run. Mind that `truth.xs` is NaN where it is "
                 "unknown, which with `ys` alone is everywhere."

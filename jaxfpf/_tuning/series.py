@@ -1,6 +1,8 @@
 """The user's data as one record, or as several series that share a model."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -41,16 +43,25 @@ def prepare_series(
     records, truths, given = list[Record](), [], model
     for k, (times, readings, start, states) in enumerate(zip(*columns, strict=True)):
         own = jax.tree.map(lambda u, k=k: u[k] if u.shape[:2] == (count, rows) else u, inputs)
-        try:
+        with in_series(k, count):
             if records:
                 records.append(checked(filter, model, times, readings, own, start))
             else:
                 filter, model, record = prepare(filter, given, times, readings, own, start)
                 records.append(record)
             truths.append(_truth(model, records[-1], states))
-        except (ValueError, RuntimeError) as error:
-            raise type(error)(f"In series {k} of `ys`: {error}") from error
     return filter, model, records, truths
+
+
+@contextlib.contextmanager
+def in_series(place: int, count: int | None) -> Iterator[None]:
+    """A fault names its series, if there are several. Places beyond `count` go round again."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if count is None or type(error) not in (ValueError, RuntimeError):
+            raise
+        raise type(error)(f"In series {place % count} of `ys`: {error}") from error
 
 
 def _each(value: object, name: str, axes: int, count: int) -> list[object]:

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.freezing import is_noiseless
+from .._model.linearity import has_linear_dynamics
 from .._model.model import Model, constrained
+from .._model.simulator import Simulator
 from .._numerics import angles
 from .._numerics.factoring import whitened
 from .._numerics.linalg import inner, matmul, safe_inverse
@@ -21,6 +23,11 @@ from .inflation import inflated
 
 STAGES = 2
 """The equal shares in which the likelihood is taken in, each with a new forecast."""
+
+
+def can_pay(model: Model) -> bool:
+    """A simulator has no crossing without noise, and one with shared draws stands in badly."""
+    return not (has_linear_dynamics(model) or isinstance(model.dynamics, Simulator))
 
 
 def augmented(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arguments import limits
 from .._gains.blockwise import Blockwise
 from .._gains.localized import Localized
-from .._model.linearity import has_linear_dynamics, has_linear_sensor, stays_gaussian
+from .._model.linearity import has_linear_sensor, stays_gaussian
 from .._model.model import constrained, has_gaussian_noise
 from .._model.sde import SDE
 from .._numerics.factoring import whitened
@@ -104,7 +104,7 @@ class MixtureUpdate(AbstractSampledUpdate):
         particles = constrained(model, inflated(given, factor))
 
         augmented, back = particles[None], None
-        wanted = not has_linear_dynamics(model) if self.look_back is None else self.look_back
+        wanted = looking_back.can_pay(model) if self.look_back is None else self.look_back
         if wanted and not model.continuous:
             before, bend = looking_back.augmented(likelihood.forecast, row, self.inflation)
             back = observed & ((bend > self.rules.bend) | bool(self.look_back))

@@ -145,9 +145,10 @@ def test_a_loop_over_events_never_gets_a_fraction(float32):
 
         return jax.lax.while_loop(lambda c: c[0] < dt, event, (0 * dt, x[0], key))[1]
 
+    filter = fpf.FeedbackParticleFilter(20, look_back=True)
     model = fpf.Model(Poisson(10.0), fpf.Simulator(deaths), REGIMES.sensor)
     with pytest.warns(RuntimeWarning, match="whole numbers"):
-        study = fpf.monte_carlo(fpf.FeedbackParticleFilter(20), model, TS, n_runs=4, key=0)
+        study = fpf.monte_carlo(filter, model, TS, n_runs=4, key=0)
     assert study.n_failed == 0 and study.rmse.mean() < 1
 
 
