@@ -62,6 +62,11 @@ class History:
             self.add_step(best.loss)
             self.check(score)
 
+    def scatter(self) -> float:
+        """The best log-likelihood's standard deviation between runs; 0 for other losses."""
+        each = self.best.each[np.isfinite(self.best.each)]
+        return self.landscape.objective.is_likelihood * self.landscape.rows * float(np.std(each))
+
     def rounding(self, score: Score) -> float:
         return 4 * float(np.finfo(score.each.dtype).eps) * abs(score.loss)
 

@@ -25,6 +25,9 @@ from .series import prepare_series, stacked
 
 _TUNING_SALT = 5
 
+# An estimate of the log-likelihood is too low by about half its variance.
+_MOST_SCATTER = 10
+
 
 @library_settings()
 def tune(
@@ -142,6 +145,11 @@ def _warn_if_unfinished(history: History, unsettled: tuple[str, ...]) -> None:
             f"`tune` skipped {history.skipped} of {steps} step(s), in which most runs failed or "
             "the step overflowed. Try the start in `run`, or lower the optimiser's rate."
         )
+    elif (scatter := history.scatter()) > _MOST_SCATTER:
+        message = (
+            f"The log-likelihood scatters by {scatter:.0f} between runs where `tune` ended, "
+            "so the fit may be biased. Use more particles, or check that the model suits the data."
+        )
     elif unsettled:
         message = (
             f"`tune` has not converged after {steps} steps: {', '.join(unsettled[:3])} may still "
@@ -149,4 +157,4 @@ def _warn_if_unfinished(history: History, unsettled: tuple[str, ...]) -> None:
         )
     else:
         return
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -346,3 +346,12 @@ def test_scoring_comes_back_from_failed_runs_and_from_a_plateau(monkeypatch):
     ys = 10 + _NOISE[0]
     tuned = fit(model, ys, ENKF, learn=lambda _, m: m.sensor.h)
     assert tuned.skipped and abs(tuned.model.sensor.h.level - ys.mean()) < 0.03
+
+
+def test_a_likelihood_that_is_mostly_noise_is_named():
+    with pytest.warns(RuntimeWarning, match="scatters by .* more particles"):
+        fit(
+            walk(1.0, 1e-2),
+            filter=fpf.BootstrapParticleFilter(5),
+            learn=lambda _, m: m.dynamics.cov,
+        )

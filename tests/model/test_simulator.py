@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 
 import jaxfpf as fpf
@@ -115,6 +116,14 @@ def test_a_step_computes_what_vmap_would(x64):
         wanted = jax.jit(jax.vmap(step, (1, 0), 1))(states, keys)
         found = jax.jit(lambda *args: side_by_side(step, *args))(states, keys)
         np.testing.assert_allclose(found, wanted, atol=1e-4)
+
+
+def test_the_farthest_normal_draws_in_float32(float32):
+    ends = jnp.array([[-1, np.nextafter(np.float32(-1), 0), 1e-9, 1]])
+    found = side_by_side(
+        lambda x, key: jax.lax.erf_inv(x), ends, jax.random.split(jax.random.key(0), 4)
+    )
+    np.testing.assert_allclose(found, scipy.special.erfinv(np.asarray(ends, float)), rtol=1e-4)
 
 
 def test_gamma_draws_have_their_distribution_and_its_slope():
