@@ -2,7 +2,7 @@
 
     python -m benchmarks.simulators path/to/data [likelihoods] [hamilton] [speed] [fits] [fpf_fit]
 
-docs/results.md lists the files that the folder holds. `speed` needs the `peers` extra.
+docs/results.md lists the files that the folder holds. pypomp comes with the `peers` extra.
 """
 
 import time
@@ -23,21 +23,47 @@ def run(data, n, key, driver=fpf.run):
     return driver(filter, data.model, data.ts, data.ys, keep_cov=False, progress=False, **options)
 
 
-def log_likelihood(data, n, runs):
+def averaged(each):
     """The logarithm of the runs' mean likelihood, and its jackknife error."""
-    each = np.array([run(data, n, key).log_likelihood for key in range(runs)], float)
+    each, runs = np.array(each, float), len(each)
     others = [scipy.special.logsumexp(np.delete(each, k)) for k in range(runs)]
     return scipy.special.logsumexp(each) - np.log(runs), np.std(others) * (runs - 1) ** 0.5
 
 
+def log_likelihood(data, n, runs):
+    return averaged([run(data, n, key).log_likelihood for key in range(runs)])
+
+
+def with_pypomp(folder, name):
+    """Its own model of Dhaka or of a town, as a function of the particles' number and a seed."""
+    import pypomp
+
+    if name == "Dhaka":
+        model = pypomp.models.dhaka()
+    else:
+        values = pd.read_csv(folder / "measles/parameters.csv", index_col=0).loc[name]
+        values = pypomp.PompParameters(values.drop(["loglik", "loglik_sd", "delay"]).to_dict())
+        model = pypomp.models.UKMeasles.pomp(name, values, model="001", clean=True)
+
+    def log_likelihood(n, seed=0):
+        model.pfilter(J=n, key=jax.random.key(seed))
+        return model.results_history[-1].logLiks.item()
+
+    return log_likelihood
+
+
 def likelihoods(folder):
-    header = "Data", "Ours", "Published", "Difference, in errors"
+    """pypomp runs too where the published value is over 2.4 errors away."""
+    header = "Data", "Ours", "Published", "Difference, in errors", "pypomp"
     table("Log-likelihoods from five runs of 4,000 particles", header)
 
     def report(name, data, theirs, their_error):
         ours, error = log_likelihood(data, 4000, 5)
-        score = f"{(ours - theirs) / np.hypot(error, their_error):+.1f}"
-        row(name, f"{ours:.1f} ± {error:.1f}", f"{theirs} ± {their_error}", score)
+        score, peer = (ours - theirs) / np.hypot(error, their_error), ""
+        if abs(score) > 2.4:
+            other = with_pypomp(folder, name)
+            peer = "{:.1f} ± {:.1f}".format(*averaged([other(4000, seed) for seed in range(5)]))
+        row(name, f"{ours:.1f} ± {error:.1f}", f"{theirs} ± {their_error}", f"{score:+.1f}", peer)
 
     report("Dhaka", published.dhaka(folder / "dhaka"), -3748.2, 0.5)
     report("Hamilton", published.hamilton(folder / "hamilton/hamilton.csv"), -181.263, 0)
@@ -56,20 +82,12 @@ def hamilton(folder):
 
 
 def _timed(folder, name):
-    import pypomp
-
-    if name == "Dhaka":
-        ours, theirs = published.dhaka(folder / "dhaka"), pypomp.models.dhaka()
-    else:
-        ours, models = published.measles(folder / "measles", name), pypomp.models.UKMeasles
-        values = pd.read_csv(folder / "measles/parameters.csv", index_col=0).loc[name]
-        values = pypomp.PompParameters(values.drop(["loglik", "loglik_sd", "delay"]).to_dict())
-        theirs = models.pomp(name, values, model="001", clean=True)
-
-    def their_run(n):
-        theirs.pfilter(J=n, key=jax.random.key(0))
-        return theirs.results_history[-1].logLiks.item()
-
+    their_run = with_pypomp(folder, name)
+    ours = (
+        published.dhaka(folder / "dhaka")
+        if name == "Dhaka"
+        else published.measles(folder / "measles", name)
+    )
     for n in (1000, 10_000):
         calls = lambda n=n: run(ours, n, 0).log_likelihood, lambda n=n: their_run(n)
         times = np.array([seconds(call, 2) for call in calls])
