@@ -74,9 +74,9 @@ def likelihoods(folder):
 
 def hamilton(folder):
     data = published.hamilton(folder / "hamilton/hamilton.csv")
-    table("Largest error in a regime's probability, 5,000 particles", ["Estimate", "Three seeds"])
+    table("Largest error in a regime's probability, 50,000 particles", ["Estimate", "Five seeds"])
     for name, driver in {"filter": fpf.run, "smooth": fpf.smooth}.items():
-        low = [1 - np.asarray(run(data, 5000, key, driver).mean[:, 0]) for key in range(3)]
+        low = [1 - np.asarray(run(data, 50_000, key, driver).mean[:, 0]) for key in range(5)]
         errors = np.abs(low - data.reference[f"{name}_p_low"].to_numpy()).max(1)
         row(name, ", ".join(f"{error:.3f}" for error in errors))
 

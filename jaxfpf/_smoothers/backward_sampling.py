@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arguments import limits
 from .._model.model import has_gaussian_noise
@@ -11,7 +11,7 @@ from .._model.sde import SDE
 from .._numerics import angles
 from .._numerics.linalg import lower_root, matmul, norm, safe_inverse, solve_on_span
 from .._numerics.moments import centre, silverman
-from .._numerics.random import Purpose, Stream
+from .._numerics.random import Purpose, Stream, threefry
 from .._numerics.resampling import equal_but_differentiable, systematic
 from .._rows.beliefs import Ensemble, Forecast, WeightedEnsemble, moments, particles_of
 from .._rows.expectation import expected_values
@@ -19,6 +19,9 @@ from .._rows.row import Row
 from .regression import rounding
 
 _TILE = 2**18
+
+# With this many particles to a value, a kernel would reach few others.
+_COPIES = 16
 
 
 def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> WeightedEnsemble:
@@ -76,13 +79,48 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
         scores = matmul(whitener, angles.wrap(target[:, None] - means, on_circle) / scales)
         chances = jax.nn.log_softmax(heights - jnp.sum(scores**2, 0) / 2)
         cumulative = jnp.cumsum(jnp.exp(lax.stop_gradient(chances)))
-        parent = jnp.sum(cumulative < (1 - uniform) * cumulative[-1])
+        parent = jnp.sum(cumulative < (1 - uniform) * cumulative[-1], dtype=jnp.int32)
         return parent, chances[parent]
 
-    draws = targets.T, jax.random.uniform(key, (n,), dtype)
-    chosen, chances = lax.map(choose, draws, batch_size=max(1, min(n, _TILE // n)))
+    uniforms = jax.random.uniform(key, (n,), dtype)
+
+    def by_pairs() -> tuple[Array, Array]:
+        return lax.map(choose, (targets.T, uniforms), batch_size=max(1, min(n, _TILE // n)))
+
+    if has_gaussian_noise(row.model) or m:
+        chosen, chances = by_pairs()
+    else:
+        few, *among_equals = _among_equals(means, parents.log_weights, targets, uniforms)
+        chosen, chances = lax.cond(few, lambda: tuple(among_equals), by_pairs)
     log_weights = equal_but_differentiable(smoothed.log_weights[followed] + chances)
     return WeightedEnsemble(parents.particles[:, chosen], jax.nn.log_softmax(log_weights))
+
+
+def _among_equals(
+    forecasts: Float[Array, "d N"],
+    log_weights: Float[Array, " N"],
+    targets: Float[Array, "d N"],
+    uniforms: Float[Array, " N"],
+) -> tuple[Bool[Array, ""], Int[Array, " N"], Float[Array, " N"]]:
+    """Whether the forecasts take few values; and for each target, a parent whose forecast equals
+    it, with its log chance. That is the kernel's limit, and takes a sort in place of N² pairs."""
+    labels, wanted = _labels(forecasts), _labels(targets)
+    order = jnp.argsort(labels).astype(jnp.int32)
+    labels, sums = labels[order], jnp.pad(jnp.cumsum(jnp.exp(log_weights[order])), (1, 0))
+    first, end = (jnp.searchsorted(labels, wanted, side) for side in ("left", "right"))
+    share = jnp.maximum(sums[end] - sums[first], jnp.finfo(sums.dtype).eps)
+    place = jnp.searchsorted(sums, lax.stop_gradient(sums[first] + uniforms * share), "right")
+    parents = order[jnp.clip(place - 1, first, end - 1)]
+    few = _COPIES * jnp.sum(labels != jnp.roll(labels, 1)) <= len(labels)
+    return few & jnp.all(end > first), parents, log_weights[parents] - jnp.log(share)
+
+
+def _labels(states: Float[Array, "d N"]) -> UInt32[Array, " N"]:
+    """A hash of each state."""
+    whole = lax.stop_gradient(states).T[..., None]
+    words = lax.bitcast_convert_type(whole, jnp.uint32).reshape(len(whole), -1)
+    zero, places = jnp.uint32(0), lax.broadcasted_iota(jnp.uint32, words.shape, 1)
+    return jnp.sum(threefry((zero, zero), words, places)[0], 1, dtype=jnp.uint32)
 
 
 def _scales(particles: Float[Array, "d N"], row: Row, substeps: Array | int) -> Float[Array, "d N"]:

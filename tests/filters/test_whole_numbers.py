@@ -81,8 +81,8 @@ def test_the_bootstrap_filter_and_its_smoother_are_exact_for_counts(ys, regulari
 def test_its_smoother_is_exact_for_regimes():
     ys = np.repeat([0, 1.5, 0], 10) + np.random.default_rng(0).standard_normal(30)
     wanted = exact(ys, np.full(2, 0.5), 0.1 + 0.8 * np.eye(2), np.arange(2))[2]
-    found = fpf.smooth(fpf.BootstrapParticleFilter(2000), REGIMES, TS, ys, key=0)
-    np.testing.assert_allclose(found.mean[:, 0], wanted, atol=4 * 0.5 / 500**0.5)
+    found = fpf.smooth(fpf.BootstrapParticleFilter(20_000), REGIMES, TS, ys, key=0)
+    np.testing.assert_allclose(found.mean[:, 0], wanted, atol=4 * 0.5 / 5000**0.5)
 
 
 @pytest.mark.parametrize(
