@@ -16,7 +16,7 @@ from .._numerics.linalg import matmul
 from .._numerics.moments import silverman, whiten
 from .._numerics.random import Purpose, Stream
 from .._numerics.resampling import equal_but_differentiable, systematic
-from .._numerics.whole import show_whole
+from .._numerics.whole import must_stay_whole
 from .._rows.beliefs import Belief, Forecast, Update, WeightedEnsemble, effective_size, moments
 from .._rows.expectation import expected_values
 from .._rows.row import Row
@@ -90,5 +90,7 @@ class BootstrapParticleFilter(AbstractFilter):
             width *= lax.rsqrt(1 - 1 / effective_size(floored))
             jitter = matmul(root, stream.normal(Purpose.JITTER, particles.shape, particles.dtype))
             copy = jnp.diff(parents, prepend=-1) == 0
-            children += jnp.where(copy[None] & ~show_whole(particles)[:, None], width * jitter, 0)
+            children += jnp.where(
+                copy[None] & ~must_stay_whole(particles)[:, None], width * jitter, 0
+            )
         return WeightedEnsemble(children, equal_but_differentiable(log_weights[parents]))

@@ -9,14 +9,14 @@ def are_whole(values: Float[Array, "d N"]) -> Bool[Array, " d"]:
     return jnp.all(values == jnp.round(values), 1)
 
 
-def _are_small(values: Float[Array, "d N"]) -> Bool[Array, " d"]:
-    """Whether their precision has fractions at that size."""
-    return jnp.all(jnp.abs(values) * jnp.finfo(values.dtype).eps < 0.25, 1)
+def must_stay_whole(values: Float[Array, "d N"]) -> Bool[Array, " d"]:
+    """Whole numbers of a size at which their precision has fractions."""
+    return are_whole(values) & jnp.all(jnp.abs(values) * jnp.finfo(values.dtype).eps < 0.25, 1)
 
 
 def show_whole(values: Float[Array, "d N"]) -> Bool[Array, " d"]:
-    """Whole numbers that differ, and that could have been fractions."""
-    return are_whole(values) & _are_small(values) & jnp.any(values != values[:, :1], 1)
+    """Such numbers that differ, which is no accident."""
+    return must_stay_whole(values) & jnp.any(values != values[:, :1], 1)
 
 
 def rounded_like(
@@ -28,4 +28,4 @@ def rounded_like(
     inside = jnp.clip(values, before.min(1, keepdims=True), before.max(1, keepdims=True))
     below = jnp.floor(inside)
     whole = below + (levels < inside - below) + (inside - lax.stop_gradient(inside))
-    return jnp.where((are_whole(before) & _are_small(before))[:, None], whole, values)
+    return jnp.where(must_stay_whole(before)[:, None], whole, values)
