@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
+from .._filters.base import AbstractFilter
 from .._model.freezing import primitives
 from .._model.model import Model
 from .._xla.lapack import POOLED
@@ -22,6 +23,11 @@ Result = TypeVar("Result")
 
 # From this size on, a batch only overflows the cache.
 FILLS_A_CORE = 1024
+
+
+def belief_entries(filter: AbstractFilter, model: Model) -> int:
+    """Of its particles, or else of its covariance."""
+    return model.dim * getattr(filter, "n_particles", model.dim)
 
 
 def across_devices(

@@ -26,7 +26,7 @@ from .._storage.checkpoint import Chunk, Folder, identity
 from .._tracing.traced import Traced
 from .._types import FilePath, Inputs, Seed, Times
 from .._xla.settings import library_settings
-from .devices import across_devices, in_parallel, lanes
+from .devices import across_devices, belief_entries, in_parallel, lanes
 from .preparing import prepare
 from .progress import progress_bar
 from .run import compiled_estimate
@@ -159,8 +159,7 @@ def batch(plan: Plan, runs: Int[Array, " runs"]) -> dict[str, Array]:
         verdict = {"status": jnp.asarray(status.code), "failed_step": jnp.asarray(status.row)}
         return void_if(status.code != 0, scores) | verdict
 
-    entries = model.dim * getattr(filter, "n_particles", model.dim)
-    return across_devices(one_run, jnp.arange(len(runs)), entries)
+    return across_devices(one_run, jnp.arange(len(runs)), belief_entries(filter, model))
 
 
 def _compute(plan: Plan, pending: np.ndarray, chunk_size: object) -> Iterator[Chunk]:

@@ -23,6 +23,7 @@ from .._types import Inputs, Numbers, Seed, Times
 from .._xla.one_kernel import one_kernel
 from .._xla.pullback import KEEP_RESULTS
 from .._xla.settings import library_settings
+from .devices import belief_entries
 from .preparing import prepare
 from .progress import count_row, counting_rows, is_watched
 
@@ -105,7 +106,7 @@ def drive(
     rows, eager = len(record.rows.t), not arguments.is_traced((filter, record, origin))
     if eager:
         _require_room(filter, model, rows, keep)
-    work = rows * model.dim * getattr(filter, "n_particles", model.dim)
+    work = rows * belief_entries(filter, model)
 
     # Every host must run the same program, whether or not it shows the bar.
     shown = is_watched() or jax.process_count() > 1

@@ -40,15 +40,14 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     (d, n), dtype = parents.particles.shape, parents.particles.dtype
     limits.require(n * n, limits.PAIRS, "particle pairs", "Smooth with fewer particles.")
 
-    if has_gaussian_noise(row.model):
-        other, share = row.cross(parents.particles, balanced=False, noisy=False), 1.0
-        centres = Forecast(Ensemble(other.particles), history=other.history)
-    else:
-        afresh = row._replace(stream=Stream.of(row.stream.key(Purpose.BACKWARD, 2)))
-        other = afresh.cross(parents.particles, balanced=False)
-        centres, share = forecast, (silverman(d, n) / 2) ** 0.5
+    # The noise shows in how the forecast differs from a crossing with none, or with other draws.
+    quiet = has_gaussian_noise(row.model)
+    again = row if quiet else row._replace(stream=Stream.of(row.stream.key(Purpose.BACKWARD, 2)))
+    crossed = again.cross(parents.particles, balanced=False, noisy=not quiet)
+    other = Forecast(Ensemble(crossed.particles), history=crossed.history)
+    centres, share = (other, 1.0) if quiet else (forecast, (silverman(d, n) / 2) ** 0.5)
     means, scales = particles_of(centres.belief), _scales(parents.particles, row, forecast.substeps)
-    kicks = share * angles.wrap(ahead.particles - other.particles, on_circle) / scales
+    kicks = share * angles.wrap(ahead.particles - crossed.particles, on_circle) / scales
     gathered = angles.gather(ahead.particles, on_circle, jnp.exp(ahead.log_weights))
     factors = [kicks, moments(ahead._replace(particles=gathered)).root]
     offset, key = row.stream.uniform(Purpose.BACKWARD, dtype), row.stream.key(Purpose.BACKWARD, 1)
@@ -58,11 +57,7 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
         observation = row.observation(means)
         values, others, calm = (
             observation.whiten(expected_values(each, observation) - observation.y[:, None])
-            for each in (
-                forecast,
-                Forecast(Ensemble(other.particles), history=other.history),
-                centres,
-            )
+            for each in (forecast, other, centres)
         )
         factors[0] = jnp.concatenate([kicks, share * (values - others)])
         factors[1] = jnp.pad(factors[1], [(0, m), (0, 0)])
@@ -87,7 +82,7 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     def by_pairs() -> tuple[Array, Array]:
         return lax.map(choose, (targets.T, uniforms), batch_size=max(1, min(n, _TILE // n)))
 
-    if has_gaussian_noise(row.model) or m:
+    if quiet or m:
         chosen, chances = by_pairs()
     else:
         few, *among_equals = _among_equals(means, parents.log_weights, targets, uniforms)

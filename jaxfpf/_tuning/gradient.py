@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.faults import Status
-from .._drivers.devices import across_devices
+from .._drivers.devices import across_devices, belief_entries
 from .._results.state import FilterState
 from .._rows.beliefs import Belief
-from .objective import Objective, entries_of, outcome
+from .objective import Objective, outcome
 from .parameters import Free, Pair, Parameters
 
 # Fading at only the mean rate of growth would leave the adjoint's logarithm a random walk.
@@ -115,7 +115,7 @@ def sample(
         return Sample(jnp.where(code == 0, loss, jnp.nan), gradient, log_lengths)
 
     def one_run(number: Int[Array, ""]) -> Sample:
-        found = objective.each_series(lambda one: of_series(one, number), entries_of(pair))
+        found = objective.each_series(lambda one: of_series(one, number), belief_entries(*pair))
         return jax.tree.map(lambda leaf: jnp.mean(leaf, 0), found)
 
     return across_devices(one_run, numbers)

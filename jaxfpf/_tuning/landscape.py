@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._data.faults import Status, raise_for
-from .._drivers.devices import FILLS_A_CORE, in_parallel
+from .._drivers.devices import FILLS_A_CORE, belief_entries, in_parallel
 from .._model.freezing import primitives
 from .gradient import Damping, Sample, plain, sample
-from .objective import Objective, Outcome, entries_of, outcomes
+from .objective import Objective, Outcome, outcomes
 from .parameters import Free, Pair, Parameters
 from .series import in_series
 
@@ -150,7 +150,7 @@ def _in_batches(
 ) -> Found:
     """work(numbers), on the host. One CPU device gets small batches, one for each core."""
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    size = (1 if entries_of(pair) >= FILLS_A_CORE else _BATCH) if alone else len(numbers)
+    size = (1 if belief_entries(*pair) >= FILLS_A_CORE else _BATCH) if alone else len(numbers)
     batches = np.pad(numbers, (0, -len(numbers) % size), mode="edge").reshape(-1, size)
     done = dict(in_parallel(lambda k: work(batches[k]), range(len(batches)), pair[1]))
     parts = [done[k] for k in range(len(batches))]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._arguments import arguments
 from .._data.faults import Status
 from .._data.rows import Record
-from .._drivers.devices import FILLS_A_CORE, across_devices
+from .._drivers.devices import FILLS_A_CORE, across_devices, belief_entries
 from .._drivers.run import estimate
 from .._drivers.simulate import TRUTH_SALT, Simulation, draw
 from .._filters.advancing import FILTER_SALT
@@ -114,18 +114,13 @@ class Outcome(NamedTuple):
     """Of each series."""
 
 
-def entries_of(pair: Pair) -> int:
-    """Of the filter's belief."""
-    return pair[1].dim * getattr(pair[0], "n_particles", pair[1].dim)
-
-
 def outcome(objective: Objective, pair: Pair, number: Int[Array, ""]) -> Outcome:
     def of_series(objective: Objective) -> Outcome:
         loss, found, status = objective(pair, number)
         terms = found.diagnostics.log_likelihood[: None if objective.is_likelihood else 1]
         return Outcome(jnp.where(status.code == 0, loss, jnp.nan), terms, status)
 
-    found = objective.each_series(of_series, entries_of(pair))
+    found = objective.each_series(of_series, belief_entries(*pair))
     return Outcome(jnp.mean(found.loss), found.terms.ravel(), found.status)
 
 
@@ -139,4 +134,4 @@ def outcomes(
         own = with_values(pair, {name: each[k] for name, each in values.items()})
         return outcome(objective, own, numbers[k])
 
-    return across_devices(one_run, jnp.arange(len(numbers)), entries_of(pair))
+    return across_devices(one_run, jnp.arange(len(numbers)), belief_entries(*pair))

@@ -40,14 +40,14 @@ def prepare_series(
     columns = _each(ts, "ts", 2, count), ys, _each(t0, "t0", 1, count), _each(xs, "xs", 3, count)
     if xs is not None and np.ndim(xs) != 3:  # type: ignore[arg-type]
         raise ValueError(f"`xs` must have shape {(count, rows, model.dim)}, with all the series.")
-    records, truths, given = list[Record](), [], model
+    records, truths = list[Record](), []
     for k, (times, readings, start, states) in enumerate(zip(*columns, strict=True)):
         own = jax.tree.map(lambda u, k=k: u[k] if u.shape[:2] == (count, rows) else u, inputs)
         with in_series(k, count):
             if records:
                 records.append(checked(filter, model, times, readings, own, start))
             else:
-                filter, model, record = prepare(filter, given, times, readings, own, start)
+                filter, model, record = prepare(filter, model, times, readings, own, start)
                 records.append(record)
             truths.append(_truth(model, records[-1], states))
     return filter, model, records, truths
