@@ -1,5 +1,8 @@
 """Counts, volatility, outliers and smoothing, over ten seeds. `folder` holds the data sets."""
 
+import functools
+
+import jax
 import numpy as np
 import pandas as pd
 
@@ -7,7 +10,7 @@ import jaxfpf as fpf
 from jaxfpf import distributions
 
 from . import datasets
-from .common import main, mean_of, row, table
+from .common import main, mean_of, row, seconds, table
 
 SEEDS = range(10)
 FPF = fpf.FeedbackParticleFilter
@@ -79,5 +82,45 @@ def outliers(folder):
         row(name, mean_of([error(sensor, k, 0.05) / error(clean.sensor, k, 0) for k in SEEDS]))
 
 
+def local(folder):
+    model, ts, places = fpf.problems.lorenz96(40), 0.05 * np.arange(400), np.arange(40)
+    near = fpf.Localized.from_coordinates(fpf.ChordGain(), places, places, 12, period=40)
+    drivers = fpf.run, functools.partial(fpf.smooth, lag=8), fpf.smooth
+
+    def error(driver, seed):
+        truth = fpf.simulate(model, ts, key=100 + seed)
+        found = driver(FPF(20, near, inflation=1.02), model, ts, truth.ys, key=seed)
+        return _rms((found.mean - truth.xs)[50:])
+
+    table("Lorenz-96, 40 states, 20 localised particles: RMSE", ["`run`", "`lag=8`", "`smooth`"])
+    row(*(mean_of([error(driver, seed) for seed in range(4)]) for driver in drivers))
+
+
+def growth(folder):
+    """Memory is the compiler's own count of working space and results."""
+    model, ekf = fpf.problems.linear(continuous=False), fpf.ExtendedKalmanFilter()
+    cases = {
+        "EKF": (ekf, {}),
+        "EKF, `lag=10`": (ekf, {"lag": 10}),
+        "EKF, `draws=20`": (ekf, {"draws": 20}),
+        "FPF, 100": (FPF(100), {}),
+        "Bootstrap, 100": (fpf.BootstrapParticleFilter(100), {}),
+    }
+
+    def cost(filter, options, rows):
+        ts = 0.1 * np.arange(rows)
+        ys = fpf.simulate(model, ts, key=0).ys
+        call = jax.jit(lambda ys: fpf.smooth(filter, model, ts, ys, key=0, throw=False, **options))
+        program = call.lower(ys).compile()
+        memory = program.memory_analysis()
+        size = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        return np.array([seconds(lambda: program(ys), 7)[1], size])
+
+    table("`smooth` on 20,000 rows over 2,000", ["Filter", "Time", "Memory"])
+    for name, case in cases.items():
+        row(name, *(f"{x:.1f}" for x in cost(*case, 20_000) / cost(*case, 2000)))
+
+
 if __name__ == "__main__":
-    main(__doc__, {"exact": exact, "labyrinth": labyrinth, "outliers": outliers}, "folder")
+    cases = exact, labyrinth, outliers, local, growth
+    main(__doc__, {case.__name__: case for case in cases}, "folder")

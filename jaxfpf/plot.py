@@ -66,7 +66,7 @@ def track(
 ) -> Axes:
     """One component's mean with a band of ±2 sd, and a red mark under each step that is `lost`.
 
-    `truth` is a simulation, or states (T, d).
+    `truth` is a simulation, or states (T, d). The first 20 of `smooth`'s paths are drawn thinly.
     """
     _arguments.require_within((component,), estimate.mean.shape[-1], "component")
     ax = _axes(ax)
@@ -74,6 +74,9 @@ def track(
     band = 2 * np.asarray(estimate.diagnostics.spread)[:, component]
     (line,) = ax.plot(estimate.ts, mean, lw=1.3, label=f"{label} ± 2 sd")
     ax.fill_between(estimate.ts, mean - band, mean + band, color=line.get_color(), alpha=0.25, lw=0)
+    if estimate.paths is not None:
+        paths = np.asarray(estimate.paths)[:20, :, component].T
+        ax.plot(estimate.ts, paths, color=line.get_color(), alpha=0.3, lw=0.5)
     if (lost := np.asarray(estimate.lost)).any():
         at, along = (estimate.ts[lost], np.full(lost.sum(), 0.02)), ax.get_xaxis_transform()
         ax.scatter(*at, marker="|", color="red", transform=along, label=f"{label} lost")

@@ -89,6 +89,16 @@ class Covariance(AbstractConstraint):
 
 
 @final
+class Unbounded(AbstractConstraint):
+    """The infinite entries stay, and `finite` gives the others."""
+
+    finite: AbstractConstraint
+
+    def __call__(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.where(jnp.isinf(self.start), self.start, self.finite(free))
+
+
+@final
 class Factor(AbstractConstraint):
     """A diffusion matrix. Each row moves in units of its own length, so a zero row stays zero."""
 

@@ -18,14 +18,14 @@ from .._model.dynamics import Transition
 from .._model.freezing import traced_parts
 from .._model.functions import require_indices_in_range
 from .._model.model import Model, blank, constrained, max_step, reading_size, sensor_of
-from .._model.prior import Gaussian
+from .._model.prior import Gaussian, finite_part
 from .._model.simulator import Simulator
 from .._model.traced_sensor import TracedSensor
 from .._tracing.compiling import compiled
 from .._tracing.traced import Traced
 from .._types import Inputs
 from .faults import Fault, Status
-from .precision import reading_unresolved, state_unresolved
+from .precision import unresolved_readings, with_unresolved_state
 from .probing import answers, missing_inputs, reads_time, stray_indices
 from .rows import Entry, Record, Rows, entries, row_at
 
@@ -118,22 +118,22 @@ def _audit(model: Model, rows: Rows, status: Status, needs: Needs) -> Status:
     # Rows that a jitted function closes over would else be folded, slowly, by the compiler.
     model, rows = detached((model, rows))
     rows = lax.optimization_barrier(rows)
-    typical, first = constrained(model, model.prior.typical()), row_at(rows, 0)
+    typical = constrained(model, model.prior.typical())
     require_shapes(model, rows)
 
     def check(row: Entry) -> dict[Fault, Array]:
         found = {Fault.NOISE: _bad_noise(model, row, needs)}
         if row.y is not None and isinstance(model.sensor, TracedSensor):
             return found | _bad_readings(model.sensor, row, typical, needs)
-        return found | {
-            Fault.PRECISION: reading_unresolved(model, row),
-            Fault.DEGREES: _in_degrees(model, row),
-        }
+        return found | {Fault.DEGREES: _in_degrees(model, row)}
 
     found = lax.optimization_barrier(jax.vmap(check)(entries(rows)))
+    if isinstance(prior := finite_part(model.prior), Gaussian):
+        status = status.otherwise(Fault.DIFFUSE, jnp.any(prior.cov == jnp.inf))
     status = status.otherwise(Fault.NOISE, found.pop(Fault.NOISE))
-    status = status.otherwise(Fault.PRECISION, state_unresolved(model, first, typical))
-    for fault, where in sorted((stray_indices(model, rows) | found).items(), reverse=True):
+    status = with_unresolved_state(status, model, rows, 0, typical)
+    found |= stray_indices(model, rows) | unresolved_readings(model, rows)
+    for fault, where in sorted(found.items(), reverse=True):
         status = status.otherwise(fault, where)
     if model.dtype == jnp.float32:
         usual = jnp.mean(rows.gap)
@@ -175,8 +175,8 @@ def _bad_noise(model: Model, row: Entry, needs: Needs) -> Bool[Array, ""]:
     if isinstance(model.dynamics, Transition):
         cov = model.dynamics.cov_at(row.t - row.gap, x, row.u)
         valid &= covariance.is_valid(cov, definite=False)
-    if isinstance(model.prior, Gaussian):
-        valid &= covariance.is_valid(model.prior.cov, definite=False)
+    if isinstance(prior := finite_part(model.prior), Gaussian):
+        valid &= covariance.is_valid(prior.cov, definite=False)
     return ~valid
 
 

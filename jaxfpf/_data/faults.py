@@ -18,6 +18,7 @@ from .._types import Known
 Tree = TypeVar("Tree")
 
 _FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_WIDEN = f"In float32, turn float64 on before building the model: {_FLOAT64}."
 _INDEX = (
     "reads past the end of an array in row {row}, with an index from `inputs` or t. JAX would use "
     "the last entry without a word. Indices count from 0; use jnp.clip if you mean the last."
@@ -58,6 +59,10 @@ class Fault(enum.IntEnum):
     ROUNDED_AWAY = 23
     CANCELLATION = 24
     DEGREES = 25
+    DIFFUSE = 26
+    TOO_VAGUE = 27
+    STRAY = 28
+    ASTRAY = 29
 
 
 _MESSAGES = {
@@ -92,7 +97,10 @@ _MESSAGES = {
     Fault.TIME_KIND: (
         "`ts` (row {row}) and `t0` must both be dates or both be numbers. Convert one of them."
     ),
-    Fault.OBSERVATION: "`ys` is infinite in row {row}. Mark a missing value with NaN.",
+    Fault.OBSERVATION: (
+        "`ys` is infinite in row {row}, or beyond the largest number of the model's precision. "
+        "Mark a missing value with NaN."
+    ),
     Fault.INPUT: (
         "`inputs` is NaN or infinite in row {row}. Fill in a value: an input can be NaN only where "
         "neither the dynamics nor a reading that is present depends on it."
@@ -104,8 +112,8 @@ _MESSAGES = {
     ),
     Fault.PRECISION: (
         "The precision in use cannot resolve the sensor's noise at the size of the state or of "
-        "`ys` in row {row}; float32 has 7 digits. Subtract an origin from both, or turn float64 on "
-        f"before building the model: {_FLOAT64}."
+        "`ys` in row {row}. Check that its `cov` is meant to be so small, or subtract an origin "
+        f"from both. {_WIDEN}"
     ),
     Fault.TIME_PRECISION: (
         "The model depends on t, which is too large in row {row} for float32 to resolve the gaps. "
@@ -150,8 +158,26 @@ _MESSAGES = {
     ),
     Fault.CANCELLATION: (
         "In row {row}, the terms of the Polynomial `h` cancel so far that the precision in use "
-        "cannot resolve the sensor's noise. Pass `h` as a plain function, subtract an origin from "
-        f"the state, or turn float64 on before building the model: {_FLOAT64}."
+        "cannot resolve the sensor's noise. Pass `h` as a plain function, or subtract an origin "
+        f"from the state. {_WIDEN}"
+    ),
+    Fault.DIFFUSE: (
+        "The prior's `cov` is infinite in a traced array, but a diffuse start must be known before "
+        "the program is compiled. Write it as a list, such as [np.inf, variance], or build the "
+        "prior outside `jit`."
+    ),
+    Fault.TOO_VAGUE: (
+        "In row {row} the readings narrow the belief by more than the precision in use can follow. "
+        "Make the prior less vague, or give a Kalman filter a diffuse start, with cov=np.inf. "
+        f"{_WIDEN}"
+    ),
+    Fault.STRAY: (
+        "`ys` in row {row} is far larger than the other readings, as a code for a missing value "
+        "is. Mark it with NaN, or give the sensor a `gate`."
+    ),
+    Fault.ASTRAY: (
+        "In row {row} the model expects a reading over a thousand times any in `ys`. Either the "
+        "prior's mean or `h` is in other units than `ys`, or the estimate has diverged."
     ),
     Fault.DEGREES: (
         "`ys` in row {row} and the sensor's `cov` look like degrees, but `angles` are in radians. "

@@ -11,10 +11,14 @@ from .._model import covariance
 from .._model.model import Model, blank, sensor_of
 from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
-from .rows import Entry
+from .faults import Fault, Status
+from .rows import Entry, Rows, entries, row_at
 
 # Slopes are taken over this many of the state's last digits, so that rounding in h averages out.
 _REACH = 16
+
+# Rounding of this share of a standard deviation moves the estimate by about as much.
+_NOTICED = 0.1
 
 
 def expected_reading(model: Model, row: Entry, x: Float[Array, " d"]) -> Float[Array, " m"]:
@@ -34,17 +38,64 @@ def noise_variance(model: Model, row: Entry, x: Array) -> Array:
     )
 
 
-def _exceeds_noise(model: Model, row: Entry, x: Array, error: Array) -> Bool[Array, ""]:
-    """Whether `error`, in the units of `ys`, is more than the noise of a measured component."""
+def _over_noise(model: Model, row: Entry, x: Array, error: Array) -> Bool[Array, " m"]:
+    """Where `error`, in the units of `ys`, is more than the noise of a measured component."""
     variance = noise_variance(model, row, x)
     measured = True if row.y is None else ~jnp.isnan(row.y)
-    return jnp.any(measured & (variance > 0) & (jnp.abs(error) > jnp.sqrt(variance)))
+    return measured & (variance > 0) & (jnp.abs(error) > jnp.sqrt(variance))
 
 
-def reading_unresolved(model: Model, row: Entry) -> Bool[Array, ""]:
-    if row.y is None:
-        return jnp.asarray(False)
-    return _exceeds_noise(model, row, blank(model), jnp.spacing(row.y))
+def unresolved_readings(model: Model, rows: Rows) -> dict[Fault, Bool[Array, " T"]]:
+    """The rows in which a last digit is worth more than the noise, by their cause.
+
+    A reading a thousand times larger than all that are resolved is no measurement. A gate sets
+    it aside.
+    """
+    gated = getattr(model.sensor, "gate", None) is not None
+    if rows.y is None or gated or isinstance(model.sensor, TracedSensor):
+        return {}
+    coarse = jax.vmap(lambda row: _over_noise(model, row, blank(model), jnp.spacing(row.y)))(
+        entries(rows)
+    )
+    sizes, fine = jnp.abs(rows.y), ~coarse & ~jnp.isnan(rows.y)
+    stray = coarse & fine.any(0)[None] & (sizes > 1e3 * jnp.where(fine, sizes, 0).max(0)[None])
+    return {Fault.STRAY: stray.any(1) & ~(coarse & ~stray).any(), Fault.PRECISION: coarse.any(1)}
+
+
+def with_unresolved_state(
+    status: Status, model: Model, rows: Rows, k: int, x: Float[Array, " d"]
+) -> Status:
+    """The precision is at fault only if x, in row k, is in the range of the readings."""
+    row = row_at(rows, k)
+    coarse, expected = state_unresolved(model, row, x), expected_reading(model, row, x)
+    if rows.y is not None:
+        far = jnp.abs(expected) > 1e3 * jnp.nanmax(jnp.abs(rows.y), 0)
+        far &= _over_noise(model, row, x, jnp.spacing(expected) * 8)
+        status = status.otherwise(Fault.ASTRAY, coarse & far.any(), k)
+    return status.otherwise(Fault.PRECISION, coarse, k)
+
+
+def collapsed(terms: Float[Array, "T m"], sd: Float[Array, "T m"]) -> Bool[Array, " T"]:
+    """The rows in which a reading's forecast is nearly as sharp as the rounding so far."""
+    rounding = float(np.finfo(sd.dtype).eps) * lax.cummax(terms, 0)
+    return jnp.any((terms >= 0) & (rounding > _NOTICED * sd), 1)
+
+
+def smoothed_away(
+    model: Model,
+    rows: Rows,
+    filtered: Float[Array, "T d"],
+    smoothed: Float[Array, "T d"],
+    means: Float[Array, "T d"],
+) -> Bool[Array, " T"]:
+    """The same for smoothed spreads beside filtered ones. Without noise some are zero by right, and
+    the component's largest stands in."""
+    x, eps = blank(model), float(np.finfo(filtered.dtype).eps)
+    exact = jnp.any(jax.vmap(lambda row: noise_variance(model, row, x))(entries(rows)) == 0)
+    smoothed = jnp.where(
+        exact, (smoothed + eps**0.5 * jnp.abs(means)).max(0, keepdims=True), smoothed
+    )
+    return jnp.any(jnp.isfinite(filtered) & (eps * filtered > _NOTICED * smoothed), 1)
 
 
 def state_unresolved(model: Model, row: Entry, x: Float[Array, " d"]) -> Bool[Array, ""]:
@@ -60,7 +111,7 @@ def state_unresolved(model: Model, row: Entry, x: Float[Array, " d"]) -> Bool[Ar
     values = jax.vmap(lambda x: expected_reading(model, row, x))(points.reshape(-1, len(x)))
     values = values.reshape(*points.shape[:-1], -1)
     change = angles.difference(values[:, 1], values[:, 0], getattr(model.sensor, "angles", ()))
-    coarse = _exceeds_noise(model, row, x, jnp.abs(change).min(0).max(0) / _REACH)
+    coarse = _over_noise(model, row, x, jnp.abs(change).min(0).max(0) / _REACH).any()
     return coarse & ~cancelled(model, row, x)
 
 
@@ -71,4 +122,4 @@ def cancelled(model: Model, row: Entry, x: Float[Array, " d"]) -> Bool[Array, ""
         return jnp.asarray(False)
     size = Polynomial(jnp.abs(h.coefficients), h.table)(jnp.abs(x))
     error = float(np.finfo(x.dtype).eps) * size * (row.gap if model.continuous else 1)
-    return _exceeds_noise(model, row, x, error)
+    return _over_noise(model, row, x, error).any()

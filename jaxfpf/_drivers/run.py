@@ -133,24 +133,28 @@ def _require_room(filter: AbstractFilter, model: Model, rows: int, keep: Keep) -
         limits.require_memory(each * getattr(filter, "n_particles", 0), "particles", remedy)
 
 
+def first_state(
+    filter: AbstractFilter, model: Model, record: Record, origin: Array | FilterState
+) -> FilterState:
+    """From key words, or a state that must fit."""
+    if not isinstance(origin, FilterState):
+        return advancing.start_on(filter, model, record.end, origin)
+    advancing.require_fit(filter, model, origin)
+    return origin
+
+
 def scan(
     filter: AbstractFilter,
     model: Model,
     record: Record,
-    origin: Array | FilterState,
+    origin: FilterState,
     keep: Callable[[FilterState, Report], Kept],
     between: Callable[[FilterState], FilterState] = lambda state: state,
 ) -> tuple[FilterState, Kept]:
     """The last state, and for each row `keep` of the state before it and its report.
 
-    `origin` is key words, or a state. `between` is applied to the state before each row, which
-    lets tuning shape its gradient.
+    `between` is applied to the state before each row, which lets tuning shape its gradient.
     """
-    if isinstance(origin, FilterState):
-        advancing.require_fit(filter, model, origin)
-    else:
-        origin = advancing.start_on(filter, model, record.end, origin)
-
     first = origin.rows_taken
 
     def step(state: FilterState, entry: Entry) -> tuple[FilterState, Kept]:
@@ -173,7 +177,8 @@ def estimate(
     between: Callable[[FilterState], FilterState] = lambda state: state,
 ) -> Estimate:
     """For what `prepare` returned."""
-    state, reports = scan(filter, model, record, origin, lambda _, r: keep.of(r), between)
+    start = first_state(filter, model, record, origin)
+    state, reports = scan(filter, model, record, start, lambda _, r: keep.of(r), between)
     return conclude(model, record, state, reports, filter.needs)
 
 

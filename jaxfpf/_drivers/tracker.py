@@ -18,6 +18,7 @@ from .._filters.base import AbstractFilter, require_filter
 from .._filters.online import checks_whole, one_row
 from .._model.freezing import frozen
 from .._model.model import Model, require_model
+from .._model.prior import is_diffuse
 from .._model.traced_sensor import TracedSensor
 from .._results.state import FilterState, require_state
 from .._types import Inputs, Numbers, Times
@@ -87,7 +88,7 @@ class Tracker:
             )
             entry = rows.row_at(record.rows, 0)
             after, report = advancing.advance(filter, model, state, entry, record.pieces)
-            finite = jnp.isfinite(report.mean + report.diagnostics.spread).all()
+            finite = report.finite(is_diffuse(model.prior))
             finite &= jnp.isfinite(report.diagnostics.log_likelihood) if general else True
             found = jax.tree.leaves(
                 (after.at(record.end), report.mean, finite & (record.status.code == 0))

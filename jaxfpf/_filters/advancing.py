@@ -13,7 +13,7 @@ from .._arguments import arguments
 from .._data.audit import Needs
 from .._data.rows import Clock, Entry
 from .._model.model import Model, general_sensor, reading_size, weights_only
-from .._model.prior import AbstractPrior
+from .._model.prior import AbstractPrior, is_diffuse
 from .._model.simulator import Simulator
 from .._numerics.random import key_of, key_words
 from .._results.estimate import Report
@@ -97,6 +97,11 @@ def require_usable(filter: Filter, model: Model) -> None:
             "own. Use FeedbackParticleFilter or BootstrapParticleFilter, or write the dynamics as "
             "an SDE or a Transition."
         )
+    if is_diffuse(model.prior) and sensor is not None:
+        raise ValueError(
+            "The prior has an infinite variance, but a diffuse start needs a sensor with Gaussian "
+            "noise. Give a finite variance that covers the plausible values."
+        )
     if not filter.needs.moments or sensor is None or not weights_only(model):
         return
     if not sensor.traced.has("moments"):
@@ -129,14 +134,13 @@ def advance(
     update = filter.update(forecast, kept)
     belief = settled(model, kept_whole(forecast.belief, update.belief, row))
     innovation = update.innovation or filter.expect(forecast, kept)
+    streaks = jump = None
+    if screen is not None and state.streaks is not None:
+        streaks, jump = gating.judge(state.streaks, screen, forecast.belief, row)
+        belief = settled(model, kept_whole(belief, gating.jumped(belief, jump, row), row))
     found = report(model, update._replace(belief=belief), innovation, forecast.substeps)
-    if screen is None or state.streaks is None:
-        return state.after(row, belief, None), found
-
-    streaks = gating.count(state.streaks, screen)
-    wider = gating.widened(belief, filter.expect(Forecast(belief), row), streaks, screen)
-    belief = settled(model, kept_whole(belief, wider, row))
-    return state.after(row, belief, streaks), marked(found, screen)
+    found = found if screen is None else marked(found, screen)._replace(jump=jump)
+    return state.after(row, belief, streaks), found
 
 
 def is_foreign(tree: object) -> bool:

@@ -18,6 +18,7 @@ from .._rows.expectation import expectation
 from .._rows.innovation import Innovation
 from .._rows.row import Row
 from .._types import Inputs, Numbers, Seed, Times
+from .._updates.locality import Locality
 from . import online
 
 
@@ -50,6 +51,10 @@ class AbstractFilter(Learnable):
 
     def learnable(self, setting: Setting) -> dict[str, object]:
         return {}
+
+    def _locality(self) -> Locality:
+        """What keeps its update local, and so its smoother."""
+        return None
 
     def _unused(self, model: Model) -> Iterator[str]:
         """A warning for each setting that cannot apply to this traced model."""

@@ -74,6 +74,8 @@ class BootstrapParticleFilter(AbstractFilter):
         largest = lax.stop_gradient(jnp.max(log_weights))
         rest = jax.nn.logsumexp(log_weights - largest)
         belief = WeightedEnsemble(particles, (log_weights - largest) - rest)
+        # Weights move no particle, and so round none.
+        innovation = innovation._replace(terms=jnp.zeros_like(innovation.mean))
         return Update(belief, jnp.where(largest == -jnp.inf, largest, largest + rest), innovation)
 
     def _resample(self, stream: Stream, particles: Array, log_weights: Array) -> WeightedEnsemble:

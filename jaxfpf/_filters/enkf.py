@@ -71,6 +71,9 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
         own = {} if self.localization is None else {"localization": self.localization}
         return own | super().learnable(setting)
 
+    def _locality(self) -> Localized | None:
+        return self.localization
+
     def _unused(self, model: Model) -> Iterator[str]:
         sensor = model.sensor
         if (

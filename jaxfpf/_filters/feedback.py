@@ -18,7 +18,8 @@ from .._types import Numbers
 from .._updates import looking_back
 from .._updates.base import AbstractUpdate
 from .._updates.increment import FeedbackUpdate
-from .._updates.selection import sampled_update, unused
+from .._updates.locality import Locality
+from .._updates.selection import sampled_update, split, unused
 from .ensemble import AbstractEnsembleFilter
 
 _DEFAULT_GAIN = ChordGain()
@@ -77,6 +78,9 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
         return (
             FeedbackUpdate(self.gain.for_steering(), sampled) if row.model.continuous else sampled
         )
+
+    def _locality(self) -> Locality:
+        return split(self.gain)[1]
 
     def _unused(self, model: Model) -> Iterator[str]:
         yield from looking_back.unused(model, self.look_back)

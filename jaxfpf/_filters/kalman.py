@@ -3,27 +3,24 @@
 import abc
 from typing import ClassVar, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._arguments import limits
 from .._data.audit import Needs
-from .._model import covariance
-from .._model.dynamics import Accuracy, Noise, Transition
+from .._model.dynamics import Transition
 from .._model.freezing import is_reverse_only
-from .._model.model import Model, constrained
-from .._model.prior import AbstractPrior
-from .._model.sde import SDE
-from .._numerics import angles
-from .._numerics.linalg import lower_root, matmul, norm, solve_on_span
-from .._rows.beliefs import Belief, Forecast, GaussianBelief, Update
+from .._model.linearity import stays_gaussian
+from .._model.model import Model
+from .._model.prior import AbstractPrior, diffuse_part, finite_part
+from .._numerics.conditioning import Posterior, resolved_product
+from .._numerics.linalg import matmul, norm
+from .._rows.beliefs import Belief, Forecast, KalmanBelief, Normal, Update
 from .._rows.expectation import Transform, expectation, sigma_points
+from .._rows.gaussian_forecast import cross, with_columns, with_slope_at_zero
 from .._rows.innovation import Innovation
 from .._rows.likelihood import Likelihood
-from .._rows.prediction import Gap, Piece, error
 from .._rows.row import Row
 from .._rows.transforms import linearised, linearised_backwards
 from .base import AbstractFilter
@@ -40,36 +37,55 @@ class AbstractKalmanFilter(AbstractFilter):
     def transform(self, model: Model) -> Transform:
         """How a Gaussian is taken through the model's functions."""
 
-    def start(self, prior: AbstractPrior, key: PRNGKeyArray) -> GaussianBelief:
+    def start(self, prior: AbstractPrior, key: PRNGKeyArray) -> Normal:
         form, remedy = prior.form(), "Use EnsembleKalmanFilter, with `localization`."
         # A step holds about this many matrices at once.
         limits.require_memory(8 * form.size**2 * form.dtype.itemsize, "Kalman's matrices", remedy)
-        return GaussianBelief(*prior.moments())
+        return KalmanBelief(*finite_part(prior).moments(), diffuse_part(prior)).plain()
 
     def predict(self, belief: Belief, row: Row) -> Forecast:
-        assert isinstance(belief, GaussianBelief)
-        d = len(belief.mean)
-        (mean, root), substeps = cross(belief, row.gap, self.transform(row.model))
-        if isinstance(row.model.dynamics, Transition):
-            cov = row.model.dynamics.cov_at(row.t - row.dt, mean, row.u)
-            root = _with_slope_at_zero(root, jnp.where(row.dt > 0, cov, 0))
-        integral = GaussianBelief(mean[d:], root[d:]) if len(mean) > d else None
-        return Forecast(GaussianBelief(mean[:d], root[:d]), substeps, integral=integral)
+        d, dynamics = row.model.dim, row.model.dynamics
+        ahead, substeps = cross(KalmanBelief.of(belief), row.gap, self.transform(row.model))
+        if isinstance(dynamics, Transition):
+            cov = jnp.where(row.dt > 0, dynamics.cov_at(row.t - row.dt, ahead.mean, row.u), 0)
+            ahead = ahead._replace(root=with_slope_at_zero(ahead.root, cov))
+        integral = ahead.rows(d, None) if row.gap.extra else None
+        state = ahead.rows(0, d)._replace(past=ahead.past)
+        return Forecast(state.plain(), substeps, integral=integral)
 
     def expect(self, forecast: Forecast, row: Row) -> Innovation:
         return expectation(forecast, row, self.transform(row.model))
 
     def update(self, forecast: Forecast, row: Row) -> Update:
-        assert isinstance(forecast.belief, GaussianBelief)
-        (mean, root), expected = forecast.belief, self.expect(forecast, row)
+        ahead, expected = KalmanBelief.of(forecast.belief), self.expect(forecast, row)
         likelihood = Likelihood.of(forecast, expected, row)
-        innovation = likelihood.gaussian
-        root = jnp.pad(root, [(0, 0), (0, innovation.factor.shape[1] - root.shape[1])])
-        gain = innovation.correct(root, jnp.eye(len(innovation.mean), dtype=mean.dtype))
-        mean += matmul(gain, innovation.residual)
-        # Joseph's form keeps the sensor's noise even where the prior cancels to rounding.
-        root = compress(root - matmul(gain, innovation.whitened), gain)
-        return Update(GaussianBelief(mean, root), likelihood.gaussian_log_density(), expected)
+        found, log_density, squares = likelihood.gaussian.conditioned()
+        belief = _given(ahead, found, likelihood.gaussian.factor.shape[1])
+        if belief.root.shape[1] > len(belief.mean):
+            belief = belief.compressed()
+        log_density += likelihood.beyond_gaussian()
+        # Reflections lose no digits, but the forecast has if it is thin beside its spread.
+        digits = 100 * float(np.finfo(ahead.mean.dtype).eps) * norm(ahead.root, 1)
+        thin = jnp.any(jnp.diagonal(ahead.root) < digits)
+        terms = jnp.zeros_like(expected.mean) if expected.terms is None else expected.terms
+        terms = jnp.where(thin | (terms < 0), terms, 0)
+        return Update(belief.plain(), log_density, expected._replace(squares=squares, terms=terms))
+
+
+def _given(belief: KalmanBelief, found: Posterior, width: int) -> KalmanBelief:
+    """With `found` in place of its z, padded to `width`, and its δ."""
+    k = belief.root.shape[1]
+
+    def of(part: KalmanBelief) -> KalmanBelief:
+        shared, own = jnp.split(with_columns(part.root, k, width - k), [width], 1)
+        slopes = shared if part.diffuse is None else jnp.concatenate([shared, part.diffuse], 1)
+        return KalmanBelief(
+            part.mean + matmul(slopes, found.mean),
+            jnp.concatenate([matmul(slopes, found.root), own], 1),
+            None if found.diffuse is None else resolved_product(slopes, found.diffuse),
+        )
+
+    return of(belief)._replace(past=belief.past and of(belief.past))
 
 
 @final
@@ -90,78 +106,5 @@ class UnscentedKalmanFilter(AbstractKalmanFilter):
     """
 
     def transform(self, model: Model) -> Transform:
-        return sigma_points(model)
-
-
-def compress(*factors: Array) -> Float[Array, "d d"]:
-    """A lower triangular factor of the sum of these factors' covariances."""
-    wide = jnp.concatenate(factors, 1)
-    return lower_root(wide, cutoff=2 * float(np.finfo(wide.dtype).eps))[0]
-
-
-def cross(
-    belief: GaussianBelief, gap: Gap, transform: Transform, *, remember: bool = False
-) -> tuple[GaussianBelief, Int[Array, ""]]:
-    """The belief across a gap, with the gap's `extra` components, and the number of substeps.
-
-    With `remember`, the root gets further rows for the state before the gap.
-    """
-    mean, root = (jnp.pad(part, (0, gap.extra)) for part in belief)
-    if remember:
-        d = len(belief.mean)
-        root = jnp.pad(jnp.concatenate([root, root[:d]]), [(0, 0), (0, d)])
-    return gap.cross(lambda b, piece: _move(gap, piece, b, transform), GaussianBelief(mean, root))
-
-
-def _move(
-    gap: Gap, piece: Piece, belief: GaussianBelief, transform: Transform
-) -> tuple[GaussianBelief, Array]:
-    """One step, as a function of the state and of its noise."""
-    model, (mean, root) = gap.model, belief
-    d, e, k = model.dim, len(mean), gap.noise_size
-    size = 2 * k if isinstance(model.dynamics, SDE) else k
-    unit = GaussianBelief(jnp.zeros(size, mean.dtype), jnp.eye(size, dtype=mean.dtype))
-
-    def step(state: Array, draws: Array) -> tuple[Array, Accuracy]:
-        found = gap.step(piece, state[:, None], Noise(draws[:k, None], draws[size - k :, None]))
-        return jax.tree.map(lambda leaf: leaf[..., 0], found)
-
-    middle = lax.stop_gradient(step(mean, unit.mean)[0]) if model.angles else 0.0
-
-    def unbroken(state: Array, draws: Array) -> tuple[Array, Accuracy]:
-        moved, accuracy = step(state, draws)
-        return angles.wrap(moved, model.angles, middle), accuracy
-
-    (moved, at_mean), (factor, varied) = transform(
-        unbroken, [GaussianBelief(mean, root[:e, :e]), unit]
-    )
-    if model.constrain is not None:
-        moved = jnp.concatenate([constrained(model, moved[:d]), moved[d:]])
-    defect = jnp.sqrt(jnp.sum(at_mean.defects**2 + jnp.sum(varied.defects**2, -1), 0))
-    motion = jnp.abs(at_mean.motion) + norm(varied.motion, 1)
-    found = error(defect, motion, norm(varied.kick, 1), moved[:d], norm(factor[:d], 1))
-    if len(root) > e:
-        behind = jnp.pad(root[e:, :e], [(0, 0), (0, factor.shape[1] - e)])
-        factor = jnp.concatenate([jnp.concatenate([factor, behind]), root[:, e:]], 1)
-    return GaussianBelief(moved, compress(factor)), found
-
-
-@jax.custom_jvp
-def _with_slope_at_zero(root: Float[Array, "d d"], cov: Array) -> Float[Array, "d d"]:
-    """`root`, to which the noise `cov` has been added through its square root.
-
-    Where a variance is zero that has no derivative, although the sum does. It is restored here.
-    """
-    return root
-
-
-@_with_slope_at_zero.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (root, cov), (d_root, d_cov) = primals, tangents
-    if cov.ndim < 2:
-        lost = jnp.diag(jnp.broadcast_to(jnp.where(cov == 0, d_cov, 0), len(root)))
-    else:
-        factor, d_factor = jax.jvp(covariance.root, (cov,), (d_cov,))
-        half = matmul(d_factor, factor.T)
-        lost = jnp.where(jnp.any(jnp.diagonal(factor) == 0), d_cov - half - half.T, 0)
-    return root, d_root + solve_on_span(root, lost.T).T / 2
+        # For a linear model the points give the same, but for the digits that they lose.
+        return linearised if stays_gaussian(model) else sigma_points(model)

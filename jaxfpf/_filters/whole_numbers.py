@@ -13,10 +13,10 @@ from .._arguments import arguments
 from .._data.audit import detached
 from .._data.rows import Record, Rows, row_at
 from .._model.model import Model, has_gaussian_noise
-from .._model.prior import Gaussian
+from .._model.prior import Gaussian, finite_part
 from .._numerics.random import Purpose, Stream
 from .._numerics.whole import are_whole, rounded_like, show_whole
-from .._rows.beliefs import Belief, GaussianBelief
+from .._rows.beliefs import Belief, Normal
 from .._rows.prediction import Gap
 from .._rows.row import Row
 from .._tracing.compiling import compiled
@@ -30,7 +30,7 @@ _LEAST_ROWS = 16
 
 def kept_whole(before: Belief, after: Belief, row: Row) -> Belief:
     """Bayes' rule makes no new value possible, and the dynamics may not take a fraction."""
-    if isinstance(before, GaussianBelief) or isinstance(after, GaussianBelief):
+    if isinstance(before, Normal) or isinstance(after, Normal):
         return after
     if has_gaussian_noise(row.model) or after.particles is before.particles:
         return after
@@ -88,7 +88,8 @@ def _on_paths(
         always &= are_whole(jnp.nan_to_num(particles)) | (entry.gap <= 0)
         return particles, always, shown | (show_whole(particles) & (entry.gap > 0))
 
-    first, none = model.prior.draws(jax.random.key(0), _PARTICLES), jnp.zeros(model.dim, bool)
+    first = finite_part(model.prior).draws(jax.random.key(0), _PARTICLES)
+    none = jnp.zeros(model.dim, bool)
     length = jnp.int32(max(len(rows.t), _LEAST_ROWS)) * due
     _, always, shown = lax.fori_loop(jnp.int32(0), length, step, (first, ~none, none))
     return always & shown

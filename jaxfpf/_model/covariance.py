@@ -1,5 +1,8 @@
 """Covariances and noise factors, each given as a scalar, a diagonal or a matrix."""
 
+import warnings
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -21,10 +24,46 @@ def covariance(
             f"`{name}` must be a scalar, a diagonal or a square matrix, "
             f"but its shape is {cov.shape}."
         )
+    if not arguments.is_traced(cov):
+        given = np.asarray(arguments.numeric(value, name))
+        given = np.diagonal(given, axis1=-2, axis2=-1) if given.ndim > 1 else given
+        if ((given > 0) & (given < np.finfo(cov.dtype).tiny)).any():
+            warnings.warn(
+                f"`{name}` has a variance too small for {cov.dtype}, which takes it for zero. "
+                "Change the units, or turn float64 on before building the model.",
+                stacklevel=3,
+            )
     if not arguments.is_traced(cov) and (flaw := _flaw(np.asarray(cov), definite, zeros)):
         kind = "positive definite" if definite else "positive semi-definite"
         raise ValueError(f"`{name}` must be symmetric and {kind}, but it {flaw}.")
     return cov
+
+
+def shows_infinity(value: object) -> bool:
+    """Whether an entry that is known now is +∞, also in a list beside traced ones."""
+    if arguments.is_traced(value):
+        return isinstance(value, list | tuple) and any(map(shows_infinity, value))
+    return value is not None and bool(np.isposinf(arguments.numeric(value, "cov")).any())
+
+
+def unbounded(value: object, name: str) -> Array:
+    """The same, but a variance may be infinite if that component has no covariance."""
+    if arguments.is_traced(value) or not shows_infinity(value):
+        return covariance(value, name)
+    given = np.asarray(arguments.numeric(value, name))
+    infinite = np.isposinf(given)
+    if given.ndim == 2 and given.shape[0] == given.shape[1]:
+        free, infinite = np.diagonal(infinite), np.diag(np.diagonal(infinite))
+        if np.where(infinite, 0, given)[free[:, None] | free[None]].any():
+            raise ValueError(
+                f"`{name}` must be zero in the row and column of an infinite variance."
+            )
+    with jax.ensure_compile_time_eval():
+        return jnp.where(infinite, jnp.inf, covariance(np.where(infinite, 0, given), name))
+
+
+def finite_part(cov: Array) -> Array:
+    return jnp.where(cov == jnp.inf, 0, cov)
 
 
 def _flaw(cov: np.ndarray, definite: bool, zeros: bool = False) -> str | None:

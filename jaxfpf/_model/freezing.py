@@ -15,7 +15,7 @@ from .._types import Inputs
 from .dynamics import Transition
 from .functions import Function, Linear, evaluate, require_usual_order
 from .model import Model
-from .prior import AbstractPrior, Gaussian, Samples
+from .prior import AbstractPrior, Gaussian, Samples, is_diffuse
 from .sde import SDE
 from .sensors import AbstractGaussianSensor
 from .simulator import Simulator
@@ -44,7 +44,9 @@ def _with_arrays(part: Module) -> Module:
 
 def frozen_prior(prior: AbstractPrior) -> AbstractPrior:
     prior = arguments.cast(prior, prior.form().dtype)
-    return prior if isinstance(prior, Gaussian | Samples) else TracedPrior(prior)
+    if isinstance(prior, Gaussian):
+        return replaced(prior, _diffuse=is_diffuse(prior))
+    return prior if isinstance(prior, Samples) else TracedPrior(prior)
 
 
 def frozen(model: Model, u: Inputs, columns: int | None) -> Model:

@@ -53,22 +53,26 @@ class AbstractPrior(Learnable):
 class Gaussian(AbstractPrior):
     """N(mean, cov). `cov` is a scalar, a diagonal or a matrix, and may be singular.
 
+    An infinite variance is a diffuse start: nothing is known of that component.
     The precision of `mean`, float32 or float64, is that of the whole run.
     """
 
     mean: Float[Array, " d"]
     cov: Array
+    _diffuse: bool = eqx.field(static=True, default=False)
 
     def __init__(self, mean: Numbers, cov: Numbers):
         mean = arguments.parameter(mean, "mean")
         if mean.ndim > 1 or mean.size == 0:
             raise ValueError(f"`mean` must be a vector, but its shape is {mean.shape}.")
         self.mean = jnp.atleast_1d(mean)
-        self.cov = covariance.covariance(cov, "cov")
+        self.cov, self._diffuse = covariance.unbounded(cov, "cov"), covariance.shows_infinity(cov)
         covariance.require_size(self.cov, mean.size, "cov", "`mean`")
 
     def learnable(self, setting: Setting) -> dict[str, object]:
-        return {"mean": self.mean, "cov": constraints.variance(self.cov)}
+        finite = constraints.variance(covariance.finite_part(self.cov))
+        cov = constraints.Unbounded(self.cov, finite) if is_diffuse(self) else finite
+        return {"mean": self.mean, "cov": cov}
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         return self.draws(key, 1)[:, 0]
@@ -95,7 +99,37 @@ class Gaussian(AbstractPrior):
         return Stream.of(key).normal(Purpose.PRIOR, (len(self.mean), n), self.mean.dtype)
 
     def _scaled(self, noise: Array) -> Array:
+        if is_diffuse(self):
+            raise ValueError(
+                "The prior has an infinite variance, and no state can be drawn from that. Only "
+                "ExtendedKalmanFilter and UnscentedKalmanFilter take a diffuse start. To simulate, "
+                "or for particles, give a finite variance that covers the plausible values."
+            )
         return covariance.scale_by(covariance.root(self.cov), noise)
+
+
+def is_diffuse(prior: AbstractPrior) -> bool:
+    """Whether it has an infinite variance. Once that is traced, only its constructor can tell."""
+    if not isinstance(prior, Gaussian):
+        return False
+    return (
+        prior._diffuse if arguments.is_traced(prior.cov) else covariance.shows_infinity(prior.cov)
+    )
+
+
+def finite_part(prior: AbstractPrior) -> AbstractPrior:
+    """With each diffuse component held at its mean."""
+    if isinstance(prior, Gaussian) and is_diffuse(prior):
+        return Gaussian(prior.mean, covariance.finite_part(prior.cov))
+    return prior
+
+
+def diffuse_part(prior: AbstractPrior) -> Float[Array, "d d"] | None:
+    """A unit column for each diffuse component, and one of zeros for each other."""
+    if not (isinstance(prior, Gaussian) and is_diffuse(prior)):
+        return None
+    infinite = jnp.broadcast_to(jnp.isinf(covariance.variances(prior.cov)), prior.mean.shape)
+    return jnp.diag(infinite.astype(prior.mean.dtype))
 
 
 @final

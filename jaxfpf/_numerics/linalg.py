@@ -89,6 +89,12 @@ def lower_root(
     return _if_regular(householder, lambda a: _gram_schmidt(a, cutoff), a)
 
 
+def compress(*factors: Float[Array, "d _"]) -> Float[Array, "d d"]:
+    """A lower triangular factor of the sum of these factors' covariances."""
+    wide = jnp.concatenate(factors, 1)
+    return lower_root(wide, cutoff=2 * float(np.finfo(wide.dtype).eps))[0]
+
+
 def _if_regular(
     library: Callable[[Array], tuple[PyTree, Bool[Array, ""]]],
     careful: Callable[[Array], PyTree],
@@ -146,21 +152,22 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def _eliminate(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    d = cov.shape[0]
-    eps = float(np.finfo(cov.dtype).eps)
-    diagonal = jnp.diagonal(cov)
-    sd = jnp.sqrt(lax.stop_gradient(diagonal))
+    d, eps = cov.shape[0], float(np.finfo(cov.dtype).eps)
+    sd = jnp.sqrt(lax.stop_gradient(jnp.diagonal(cov)))
 
-    def eliminate(rest: Array, i: int | Array) -> tuple[Array, Array]:
-        pivot = rest[i, i]
-        rounding = (pivot <= 4 * d * eps * diagonal[i]) & (pivot >= -(eps**0.5) * diagonal[i])
+    # The second half holds what each row has become in terms of the first rows' sizes. A pivot's
+    # rounding goes by that, which after a small pivot is far more than its own row's size.
+    def eliminate(both: Array, i: int | Array) -> tuple[Array, Array]:
+        row, pivot, size = both[i, :d], both[i, i], lax.stop_gradient(jnp.sum(both[i, d:] ** 2))
+        least = 4 * eps * jnp.maximum(d * sd[i] ** 2, size)
+        rounding = (pivot <= least) & (pivot >= -(eps**0.5) * sd[i] ** 2 - least)
         # A component with no variance left can have no covariance left either.
-        loose = jnp.any(jnp.abs(rest[i]) > eps**0.25 * sd[i] * sd)
+        loose = jnp.any(jnp.abs(row) > (eps**0.25 * sd[i] + 2 * jnp.sqrt(least)) * sd)
         scale = safe_inverse(safe_sqrt(jnp.where(rounding, jnp.where(loose, -1, 0), pivot)))
-        along = jnp.where(np.arange(d) >= i, rest[i] * scale, 0)
-        return rest - along[:, None] * along[None], along
+        along = jnp.where(np.arange(d) >= i, row * scale, 0)
+        return both - along[:, None] * jnp.concatenate([along, both[i, d:] * scale])[None], along
 
-    return _over_rows(eliminate, (cov + cov.T) / 2)[1]
+    return _over_rows(eliminate, jnp.concatenate([(cov + cov.T) / 2, jnp.diag(sd)], 1))[1]
 
 
 def solve_lower(

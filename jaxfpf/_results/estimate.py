@@ -50,6 +50,17 @@ class Report(NamedTuple):
     diagnostics: Diagnostics
     particles: Array | None = None
     weights: Array | None = None
+    terms: Array | None = None
+    """`Innovation.terms`, in the units of `ys`."""
+    jump: Array | None = None
+    """With a gate, the standard deviations of the noise that was added after the update."""
+
+    def finite(self, diffuse: bool) -> Array:
+        """For each row. After a `diffuse` start, a spread may be infinite."""
+        spread = self.diagnostics.spread
+        return (jnp.isfinite(self.mean) & (spread >= 0 if diffuse else jnp.isfinite(spread))).all(
+            -1
+        )
 
 
 class Keep(NamedTuple):
@@ -68,7 +79,7 @@ class Estimate(eqx.Module):
     """The filtering distribution at each time stamp, or from `step` at one.
 
     `status` is 0 if all went well; otherwise `failed_step` says where it did not, and `message`
-    why. `state` continues the run, in `run` or in `step`.
+    why. `state` continues the run, in `run` or in `step`. `paths` are `smooth`'s draws.
     """
 
     ts: PyTree
@@ -81,6 +92,7 @@ class Estimate(eqx.Module):
     status: Array
     failed_step: Array
     state: FilterState | None
+    paths: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -126,8 +138,16 @@ class Estimate(eqx.Module):
         contradicted = (nis > 3 * expected + 30) | ((nis > expected) & leaning.any(-1))
         return contradicted | ~jnp.isfinite(self.mean).all(-1)
 
-    def to_pandas(self) -> Table:
-        """A DataFrame of means, standard deviations and diagnostics, by run and time."""
+    def to_pandas(self, paths: bool = False) -> Table:
+        """A DataFrame of means, standard deviations and diagnostics, by run and time.
+
+        With `paths` it holds those instead, by draw and time.
+        """
+        if paths:
+            if self.paths is None:
+                raise ValueError("This estimate has no paths. Pass `draws` to `smooth`.")
+            ts = self.ts if self.mean.ndim == 2 else np.expand_dims(self.ts, -2)
+            return frame(ts, {"x": self.paths}, self.paths, innermost="draw")
         found = self.diagnostics
         columns = {"mean": self.mean, "sd": found.spread, "innovation": found.innovation}
         for name in ("nis", "log_likelihood", "ess", "capped", "pseudo_steps", "substeps"):

@@ -1,19 +1,19 @@
 """From a belief to one row of the estimate."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.freezing import replaced
 from .._model.model import Model, constrained, general_sensor
 from .._numerics import angles
-from .._numerics.linalg import matmul, norm
+from .._numerics.linalg import matmul, norm, safe_inverse
 from .._rows.beliefs import (
     Belief,
     Ensemble,
-    GaussianBelief,
+    KalmanBelief,
+    Normal,
     Update,
     effective_size,
     moments,
@@ -33,7 +33,9 @@ def readings(innovation: Innovation) -> dict[str, Float[Array, " m"]]:
     residual = (observation.y - innovation.mean) * observation.duration
     return {
         "innovation": jnp.where(observation.present, residual, jnp.nan),
-        "innovation_sd": innovation.sd * observation.duration,
+        "innovation_sd": jnp.where(
+            innovation.unknown, jnp.inf, innovation.sd * observation.duration
+        ),
         "predicted": angles.wrap(innovation.mean, observation.angles) * observation.duration,
     }
 
@@ -46,12 +48,16 @@ def describe(model: Model, belief: Belief, diagnostics: Diagnostics) -> Report:
     precision = np.finfo(cov.dtype)
     vanished = jnp.diagonal(cov) < float(precision.tiny / precision.eps)
     cov = jnp.where(vanished[:, None] | vanished[None], 0, cov)
-    found = Report(
-        angles.wrap(constrained(model, mean), model.angles),
-        (cov + cov.T) / 2,
-        replaced(diagnostics, spread=norm(factor, 1)),
-    )
-    if isinstance(belief, GaussianBelief):
+    cov, spread = (cov + cov.T) / 2, norm(factor, 1)
+    if isinstance(belief, KalmanBelief) and belief.diffuse is not None:
+        diffuse = lax.stop_gradient(belief.diffuse)
+        unit = diffuse * safe_inverse(norm(diffuse, 1))[:, None]
+        overlap = matmul(unit, unit.T)
+        cov = jnp.where(jnp.abs(overlap) > float(precision.eps) ** 0.5, overlap * jnp.inf, cov)
+        spread = jnp.where(jnp.diagonal(overlap) > 0, jnp.inf, spread)
+    mean = angles.wrap(constrained(model, mean), model.angles)
+    found = Report(mean, cov, replaced(diagnostics, spread=spread))
+    if isinstance(belief, Normal):
         return found
     particles = angles.wrap(belief.particles, model.angles).T
     return found._replace(particles=particles, weights=weights_of(belief))
@@ -71,7 +77,7 @@ def report(
         nis = jnp.sum(jnp.where(present, squares, 0))
     else:
         nis = innovation.nis()
-    if isinstance(belief, GaussianBelief):
+    if isinstance(belief, Normal):
         ess = jnp.asarray(np.inf, model.dtype)
     elif isinstance(belief, Ensemble):
         ess = jnp.asarray(belief.particles.shape[1], model.dtype)
@@ -87,21 +93,19 @@ def report(
         pseudo_steps=jnp.asarray(update.pseudo_steps, jnp.int32),
         substeps=jnp.asarray(substeps, jnp.int32),
     )
-    return describe(model, belief, diagnostics)
+    terms = norm(innovation.factor, 1) if innovation.terms is None else innovation.terms
+    terms *= innovation.observation.duration
+    return describe(model, belief, diagnostics)._replace(terms=terms)
 
 
 def marked(report: Report, found: Screen) -> Report:
-    """A reading that was set aside is shown as it was, and counts as one at the edge of the gate.
-
-    Left out of the likelihood, it would reward a model for rejecting its data.
-    """
-    before, edge = report.diagnostics, found.gate**2 + math.log(math.tau)
-    densities = jnp.where(found.aside, -edge / 2 - jnp.log(found.innovation.sd), 0)
+    """A reading that was set aside is shown as it was, and counts by the tail beyond the gate."""
+    before = report.diagnostics
     diagnostics = replaced(
         before,
         **readings(found.innovation),
         nis=before.nis + jnp.sum(jnp.where(found.aside, jnp.minimum(found.gate, TAME) ** 2, 0)),
-        log_likelihood=before.log_likelihood + jnp.sum(densities),
+        log_likelihood=before.log_likelihood + jnp.sum(found.log_tails()),
         gated=found.aside,
     )
     return report._replace(diagnostics=diagnostics)

@@ -61,8 +61,13 @@ class FilterState(eqx.Module):
     def streaks(self) -> Array | None:
         return self._streaks
 
+    @property
+    def stream(self) -> Stream:
+        """The next row's random numbers."""
+        return Stream(self._words, self._row)
+
     def next_row(self, model: Model, entry: Entry, pieces: int | None) -> Row:
-        return Row(Gap(model, entry, self._usual_gap, pieces), Stream(self._words, self._row))
+        return Row(Gap(model, entry, self._usual_gap, pieces), self.stream)
 
     def after(self, row: Row, belief: Belief, streaks: Array | None) -> "FilterState":
         """The clock is the caller's to set."""

@@ -22,8 +22,13 @@ def import_pandas() -> ModuleType:
     return pandas
 
 
-def frame(ts: PyTree, columns: dict[str, PyTree], states: PyTree) -> Table:
-    """One row for each time, of each run in a batch. A further axis becomes name_0, name_1, …"""
+def frame(
+    ts: PyTree, columns: dict[str, PyTree], states: PyTree, innermost: str | None = None
+) -> Table:
+    """One row for each time, of each run in a batch. A further axis becomes name_0, name_1, …
+
+    `innermost` names the last axis before time, if that does not number runs.
+    """
     axes, runs = np.shape(states)[:-1], np.shape(states)[:-2]
     if not axes:
         raise ValueError(
@@ -36,9 +41,12 @@ def frame(ts: PyTree, columns: dict[str, PyTree], states: PyTree) -> Table:
         named = {f"{name}_{k}": v for k, v in enumerate(values.T)} if values.ndim > 1 else None
         flat |= named or {name: values}
     if runs:
-        names = ["run"] if len(runs) == 1 else [f"run_{k}" for k in range(len(runs))]
-        levels = [*np.indices(axes)[:-1], np.broadcast_to(ts, axes)]
-        index = pandas.MultiIndex.from_arrays([x.ravel() for x in levels], names=[*names, "t"])
+        count = len(runs) - bool(innermost)
+        names = ["run"] if count == 1 else [f"run_{k}" for k in range(count)]
+        names += [innermost, "t"] if innermost else ["t"]
+        *levels, rows = (x.ravel() for x in np.indices(axes))
+        times = ts[rows] if isinstance(ts, pandas.Index) else np.broadcast_to(ts, axes).ravel()
+        index = pandas.MultiIndex.from_arrays([*levels, times], names=names)
     else:
         index = ts if isinstance(ts, pandas.Index) else pandas.Index(np.asarray(ts), name="t")
     return pandas.DataFrame(flat, index=index)

@@ -11,12 +11,13 @@ from .._arguments import limits
 from .._data import faults
 from .._data.audit import Needs, detached
 from .._data.faults import Fault, Status
-from .._data.precision import cancelled, state_unresolved
+from .._data.precision import cancelled, collapsed, smoothed_away, with_unresolved_state
 from .._data.probing import dynamics_answers
 from .._data.rounding import Corrections, rounded_away
 from .._data.rows import Entry, Record, entries, row_at
 from .._model.freezing import is_reverse_only, replaced
-from .._model.model import Model, weights_only
+from .._model.model import Model, general_sensor, weights_only
+from .._model.prior import is_diffuse
 from .._model.traced_sensor import TracedSensor
 from .estimate import Estimate, Report
 from .state import FilterState
@@ -44,7 +45,7 @@ def conclude(
 
 def _verdict(model: Model, record: Record, reports: Report, needs: Needs) -> Status:
     found, status = reports.diagnostics, record.status
-    finite = jnp.isfinite(reports.mean + found.spread).all(1) & jnp.isfinite(found.log_likelihood)
+    finite = reports.finite(is_diffuse(model.prior)) & jnp.isfinite(found.log_likelihood)
     status = status.otherwise(Fault.TOO_STIFF, found.pseudo_steps >= limits.PSEUDO_STEPS)
     broken = jnp.argmax(~finite)
     first = ~finite & (jnp.arange(len(finite)) == broken)
@@ -60,8 +61,10 @@ def _verdict(model: Model, record: Record, reports: Report, needs: Needs) -> Sta
     if isinstance(model.sensor, TracedSensor):
         status = status.otherwise(Fault.UNEXPLAINED, first & (found.log_likelihood == -jnp.inf))
     status = status.otherwise(Fault.NOT_FINITE, ~finite)
-    coarse = state_unresolved(model, row_at(record.rows, -1), reports.mean[-1])
-    status = status.otherwise(Fault.PRECISION, coarse, len(finite) - 1)
+    status = with_unresolved_state(status, model, record.rows, len(finite) - 1, reports.mean[-1])
+    if reports.terms is not None and general_sensor(model) is None:
+        sd = jnp.where(jnp.isnan(record.rows.y), jnp.inf, found.innovation_sd)
+        status = status.otherwise(Fault.TOO_VAGUE, collapsed(reports.terms, sd))
     lost = jax.vmap(lambda row, x: cancelled(model, row, x))(entries(record.rows), reports.mean)
     status = status.otherwise(Fault.CANCELLATION, lost)
     corrections = Corrections(found.spread, found.innovation_sd)
@@ -100,14 +103,35 @@ def warn_of_collapse(model: Model, estimate: Estimate) -> None:
         )
 
 
-def revised(forward: Estimate, reports: Report) -> Estimate:
-    """With other beliefs in the rows, as after smoothing."""
-    mean, cov = faults.void_if(~forward.ok, (reports.mean, reports.cov))
-    finite = jnp.isfinite(mean + reports.diagnostics.spread).all(1)
-    code, row = Status(forward.status, forward.failed_step).otherwise(Fault.NOT_FINITE, ~finite)
-    diagnostics = replaced(forward.diagnostics, spread=reports.diagnostics.spread)
-    changes = reports._asdict() | dict(mean=mean, cov=cov, diagnostics=diagnostics)
-    return replaced(forward, **changes, status=code, failed_step=row)
+def revised(
+    model: Model,
+    record: Record,
+    forward: Estimate,
+    reports: Report,
+    paths: Array | None,
+    may_lose: bool,
+) -> Estimate:
+    """With other beliefs in the rows, as after smoothing, which `may_lose` digits."""
+    status = Status(forward.status, forward.failed_step)
+    status = status.otherwise(Fault.NOT_FINITE, ~reports.finite(is_diffuse(model.prior)))
+    spreads = forward.diagnostics.spread, reports.diagnostics.spread
+    lost = smoothed_away(*detached((model, record.rows, *spreads, reports.mean)))
+    code, row = status.otherwise(Fault.TOO_VAGUE, lost & may_lose)
+    mean, cov, paths, evidence = faults.void_if(
+        code != 0, (reports.mean, reports.cov, paths, forward.log_likelihood)
+    )
+    return replaced(
+        forward,
+        mean=mean,
+        cov=cov,
+        log_likelihood=evidence,
+        diagnostics=replaced(forward.diagnostics, spread=reports.diagnostics.spread),
+        particles=reports.particles,
+        weights=reports.weights,
+        paths=paths,
+        status=code,
+        failed_step=row,
+    )
 
 
 def only_row(whole: Estimate, number: Array) -> Estimate:

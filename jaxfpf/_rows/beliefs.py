@@ -2,11 +2,13 @@
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._model.model import Model, constrained
 from .._numerics import angles
+from .._numerics.linalg import compress
 from .._numerics.moments import centre
 from .innovation import Innovation
 
@@ -16,6 +18,47 @@ class GaussianBelief(NamedTuple):
 
     mean: Float[Array, " d"]
     root: Float[Array, "d k"]
+
+
+class KalmanBelief(NamedTuple):
+    """mean + root · z + diffuse · δ, where z is standard normal and nothing is known of δ."""
+
+    mean: Float[Array, " d"]
+    root: Float[Array, "d k"]
+    diffuse: Float[Array, "d j"] | None = None
+    past: "KalmanBelief | None" = None
+    """For a smoother: the row before's z and δ, in this z and δ and in further columns of noise."""
+
+    @staticmethod
+    def of(belief: "Belief | None") -> "KalmanBelief":
+        assert isinstance(belief, Normal)
+        return KalmanBelief(*belief)
+
+    def plain(self) -> "GaussianBelief | KalmanBelief":
+        """In the form that states store, if it has no more than that holds."""
+        return GaussianBelief(*self[:2]) if self.diffuse is None and self.past is None else self
+
+    def joined(self) -> "KalmanBelief":
+        """With the past as further rows."""
+        if (past := self.past) is None:
+            return self
+        root = jnp.pad(self.root, [(0, 0), (0, past.root.shape[1] - self.root.shape[1])])
+        own = self._replace(root=root, past=None)
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), own, past)
+
+    def rows(self, start: int, end: int | None, columns: int | None = None) -> "KalmanBelief":
+        found = jax.tree.map(lambda leaf: leaf[start:end], self._replace(past=None))
+        return found._replace(root=found.root[:, :columns])
+
+    def parted(self, d: int) -> "KalmanBelief":
+        """The reverse of `joined`, where the first d rows use only the first d columns."""
+        return self.rows(0, d, d)._replace(past=self.rows(d, None) if len(self.mean) > d else None)
+
+    def compressed(self, *noise: Float[Array, "d _"]) -> "KalmanBelief":
+        """With a square root, and with further independent noise of these factors."""
+        joint = self.joined()
+        added = (jnp.pad(part, [(0, len(joint.mean) - len(part)), (0, 0)]) for part in noise)
+        return joint._replace(root=compress(joint.root, *added)).parted(len(self.mean))
 
 
 class Ensemble(NamedTuple):
@@ -31,7 +74,8 @@ class WeightedEnsemble(NamedTuple):
     log_weights: Float[Array, " N"]
 
 
-Belief: TypeAlias = GaussianBelief | Ensemble | WeightedEnsemble
+Normal: TypeAlias = GaussianBelief | KalmanBelief
+Belief: TypeAlias = Normal | Ensemble | WeightedEnsemble
 
 
 class Forecast(NamedTuple):
@@ -43,7 +87,7 @@ class Forecast(NamedTuple):
     """Where the forecast started, if its members are the forecast's, in the same order."""
     history: Float[Array, "m N"] | None = None
     """What an increment needs to know of the path through a subdivided gap."""
-    integral: GaussianBelief | None = None
+    integral: KalmanBelief | None = None
     """The same for a Gaussian belief: the mean of h over the gap."""
 
 
@@ -59,7 +103,7 @@ class Update(NamedTuple):
 
 
 def particles_of(belief: Belief | None) -> Float[Array, "d N"]:
-    assert belief is not None and not isinstance(belief, GaussianBelief)
+    assert belief is not None and not isinstance(belief, Normal)
     return belief.particles
 
 
@@ -72,9 +116,9 @@ def effective_size(log_weights: Float[Array, " N"]) -> Float[Array, ""]:
 
 
 def moments(belief: Belief) -> GaussianBelief:
-    """The mean, and a factor of the covariance with a column for each particle."""
-    if isinstance(belief, GaussianBelief):
-        return belief
+    """The mean, and a factor of the finite covariance, with a column for each particle."""
+    if isinstance(belief, Normal):
+        return GaussianBelief(belief.mean, belief.root)
     mean, deviations = centre(belief.particles, weights_of(belief))
     if isinstance(belief, WeightedEnsemble):
         return GaussianBelief(mean, deviations * jnp.exp(belief.log_weights / 2)[None])
@@ -83,7 +127,7 @@ def moments(belief: Belief) -> GaussianBelief:
 
 def settled(model: Model, belief: Belief) -> Belief:
     """Within the model's constraint, and with each angle in one piece."""
-    if isinstance(belief, GaussianBelief):
+    if isinstance(belief, Normal):
         return belief._replace(mean=angles.wrap(constrained(model, belief.mean), model.angles))
     particles = constrained(model, belief.particles)
     return belief._replace(particles=angles.gather(particles, model.angles, weights_of(belief)))

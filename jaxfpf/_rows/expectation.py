@@ -11,15 +11,16 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._model import covariance
+from .._model.freezing import is_reverse_only
 from .._model.model import Model, blank, general_sensor, sensor_of
 from .._numerics import angles
-from .._xla.fusion import total
-from .beliefs import Forecast, GaussianBelief, moments, weights_of
+from .._numerics.linalg import matmul, norm
+from .beliefs import Forecast, GaussianBelief, KalmanBelief, Normal, moments, weights_of
 from .curves import Curves
 from .innovation import Innovation
 from .observation import Observation, mean_reading
 from .row import Row
-from .transforms import unscented
+from .transforms import diffuse_image, linearised, linearised_backwards, unscented
 
 Transform: TypeAlias = Callable[
     [Callable[..., PyTree], list[GaussianBelief]], tuple[PyTree, PyTree]
@@ -32,7 +33,7 @@ def sigma_points(model: Model) -> Transform:
 
 def expected_values(forecast: Forecast, observation: Observation) -> Float[Array, "m N"]:
     """What each particle expects to be measured."""
-    assert not isinstance(forecast.belief, GaussianBelief)
+    assert not isinstance(forecast.belief, Normal)
     values = observation.values(forecast.belief.particles)
     return values if forecast.history is None else values + forecast.history
 
@@ -40,8 +41,8 @@ def expected_values(forecast: Forecast, observation: Observation) -> Float[Array
 def expectation(forecast: Forecast, row: Row, transform: Transform | None = None) -> Innovation:
     """The factor's first columns go with those of the belief's own factor."""
     belief, transform = forecast.belief, transform or sigma_points(row.model)
-    if isinstance(belief, GaussianBelief):
-        found = _of_gaussian(belief, forecast.integral, row, transform)
+    if isinstance(belief, Normal):
+        found = _of_gaussian(KalmanBelief.of(belief), forecast.integral, row, transform)
     else:
         weights = weights_of(belief)
         observation = row.observation(belief.particles, weights).around(belief.particles, weights)
@@ -53,8 +54,8 @@ def expectation(forecast: Forecast, row: Row, transform: Transform | None = None
     def predictor(x: Array) -> Array:
         return sensor.predictor(row.t, x, row.u)
 
-    if isinstance(belief, GaussianBelief):
-        mean, factor = _through(predictor, belief, sensor.angles, transform)
+    if isinstance(belief, Normal):
+        mean, factor = _through(predictor, moments(belief), sensor.angles, transform)
     else:
         values = angles.gather(jax.vmap(predictor, 1, 1)(belief.particles), sensor.angles, weights)
         mean, factor = moments(belief._replace(particles=values))
@@ -73,29 +74,57 @@ def _through(
 
 
 def _of_gaussian(
-    belief: GaussianBelief, integral: GaussianBelief | None, row: Row, transform: Transform
+    belief: KalmanBelief, integral: KalmanBelief | None, row: Row, transform: Transform
 ) -> Innovation:
     model, h = row.model, mean_reading(row.model, row.entry)
     if integral is not None:
-        predicted, factor = integral
+        predicted, factor, diffuse, _ = integral
     else:
-        predicted, factor = _through(h, belief, sensor_of(model).angles, transform)
+        predicted, factor = _through(h, moments(belief), sensor_of(model).angles, transform)
+        diffuse = diffuse_image(h, belief, is_reverse_only(model))
 
+    terms = None
     if model.continuous:
         observation = row.observation(belief.mean[:, None])
     elif (sensor := general_sensor(model)) is None:
         cov = sensor_of(model).cov_at(row.t, blank(model), row.u)
-        observation = Observation.with_noise(model, row.entry, _above_zero(cov, predicted, factor))
+        least, terms = _least_noise(h, belief, row, predicted, norm(factor, 1), transform)
+        observation = Observation.with_noise(model, row.entry, _above_zero(cov, predicted, least))
     else:
-        variance = transform(lambda x: sensor.summary(row.t, x, row.u)[1], [belief])[0]
-        cov = _above_zero(jnp.maximum(variance, 0), predicted, factor)
+        variance = transform(lambda x: sensor.summary(row.t, x, row.u)[1], [moments(belief)])[0]
+        least = float(np.finfo(factor.dtype).eps) ** (1 / 3) * norm(factor, 1)
+        cov = _above_zero(jnp.maximum(variance, 0), predicted, least)
         observation = Observation.with_noise(model, row.entry, cov)
-    return Innovation(observation.near(predicted), predicted, factor)
+    return Innovation(observation.near(predicted), predicted, factor, diffuse=diffuse, terms=terms)
 
 
-def _above_zero(cov: Array, predicted: Float[Array, " m"], factor: Float[Array, "m k"]) -> Array:
-    """Whitening divides by the noise. This much in place of none changes only the last third of
-    the digits, and leaves the first third of the derivative's."""
+def _least_noise(
+    h: Callable[[Array], Array],
+    belief: KalmanBelief,
+    row: Row,
+    predicted: Float[Array, " m"],
+    signal: Float[Array, " m"],
+    transform: Transform,
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """What stands in for a noise of zero, which keeps the slope in its variance; and `terms`.
+
+    If a reading only repeats what is known exactly, its signal is rounding, and must be drowned.
+    """
+    eps, y = float(np.finfo(signal.dtype).eps), jnp.nan_to_num(row.y)
+    if transform not in (linearised, linearised_backwards):
+        # Sigma points must lie far enough apart for their difference to have digits left.
+        return eps ** (2 / 3) * jnp.minimum(signal, jnp.abs(predicted) + jnp.abs(y)), signal
+    mean, root = lax.stop_gradient(moments(belief))
+    unit = GaussianBelief(mean, jnp.eye(len(mean), dtype=mean.dtype))
+    slopes = jnp.abs(transform(h, [unit])[1])
+    terms, size = norm(slopes * norm(root, 1)[None], 1), matmul(slopes, jnp.abs(mean))
+    rounding = eps * (8 * terms + 100 * jnp.minimum(terms, size) + 4 * size)
+    agrees = jnp.abs(y - predicted) <= 1e3 * eps * jnp.where(y == 0, size, jnp.abs(y))
+    repeats = (signal <= rounding) & agrees & ~jnp.isnan(row.y)
+    return jnp.where(repeats, 100 * rounding, eps**2 * terms), jnp.where(repeats, -1, terms)
+
+
+def _above_zero(cov: Array, predicted: Float[Array, " m"], least: Float[Array, " m"]) -> Array:
     form = np.finfo(cov.dtype)
-    floor = float(form.eps) ** (2 / 3) * total(factor**2) + (float(form.eps) * predicted) ** 2
+    floor = least**2 + (float(form.eps) * predicted) ** 2
     return covariance.floored(cov, lax.stop_gradient(floor) + float(form.tiny) ** 0.5)

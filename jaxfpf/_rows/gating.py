@@ -1,22 +1,35 @@
 """Setting aside readings that lie too far from their forecast, without being locked out."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._gains.batches import in_batches
 from .._model.model import Model
 from .._model.sensors import DiscreteSensor
-from .._numerics.linalg import matmul, norm, safe_inverse
-from .beliefs import Belief, GaussianBelief, WeightedEnsemble, moments
+from .._numerics import angles
+from .._numerics.linalg import norm, safe_inverse
+from .._numerics.moments import centre
+from .._numerics.random import Purpose
+from .._numerics.special import mills_ratio
+from .._xla.loops import when
+from .beliefs import Belief, KalmanBelief, Normal, moments, weights_of
 from .innovation import Innovation
 from .row import Row
 
 # With one outlier in twenty, three in a row on one side come once in 30,000 rows. From then on the
-# belief is doubted instead: its variance grows tenfold a row, until the readings pass again.
+# gate's variance grows tenfold a row, and what passes it is taken for a jump of the state.
 _PATIENCE = 3
 _GROWTH = 10.0
+
+# A jump stays in mind until so many readings have fallen on the other side of their forecast.
+_MEMORY = 10
+
+# A counter holds the streak plus this many times what is left of that memory, both with a sign.
+_BASE = 1024
 
 # The state is made before the sensor can be called, so it has room for at least this many.
 _COUNTERS = 64
@@ -25,8 +38,19 @@ _COUNTERS = 64
 class Screen(NamedTuple):
     innovation: Innovation
     gate: Array
-    scores: Float[Array, " m"]
+    residuals: Float[Array, " m"]
     aside: Bool[Array, " m"]
+
+    def log_tails(self) -> Float[Array, " m"]:
+        """The log density of each reading that is set aside.
+
+        It continues the Gaussian at the gate and has the same mass beyond it, but falls as 1/r².
+        """
+        sd, gate = self.innovation.sd, self.gate
+        width, beyond = sd * mills_ratio(gate), jnp.abs(self.residuals) - gate * sd
+        fall = jnp.log(width + jnp.where(self.aside, beyond, 0)) - jnp.log(width)
+        edge = -(gate**2 + math.log(math.tau)) / 2 - jnp.log(sd)
+        return jnp.where(self.aside, edge - 2 * fall, 0)
 
 
 def counters(model: Model) -> int:
@@ -43,30 +67,82 @@ def screen(innovation: Innovation, row: Row) -> Screen:
             f"`gate` has shape {sensor.gate.shape}, but `h` has {m} components. Give one value for "
             f"each; a scalar serves for up to {_COUNTERS}, or as many as the state has."
         )
-    scores = lax.stop_gradient((innovation.observation.y - innovation.mean) / innovation.sd)
-    aside = innovation.observation.present & (jnp.abs(scores) > sensor.gate)
-    return Screen(innovation, sensor.gate, scores, aside)
+    residuals = innovation.observation.y - innovation.mean
+    beyond = (jnp.abs(residuals) > sensor.gate * innovation.sd) & jnp.logical_not(
+        innovation.unknown
+    )
+    return Screen(innovation, sensor.gate, residuals, innovation.observation.present & beyond)
 
 
-def count(streaks: Int[Array, " counters"], found: Screen) -> Int[Array, " counters"]:
-    """Signed by the side. A missing reading neither adds to a streak nor ends it."""
-    old, side = streaks[: len(found.aside)], jnp.sign(found.scores).astype(streaks.dtype)
-    new = jnp.where(found.aside, jnp.where(old * side > 0, old, 0) + side, 0)
-    return streaks.at[: len(old)].set(jnp.where(found.innovation.observation.present, new, old))
+def judge(
+    counts: Int[Array, " counters"], found: Screen, forecast: Belief, row: Row
+) -> tuple[Int[Array, " counters"], Float[Array, " d"]]:
+    """The counters after this row, and the standard deviation of each component's jump in it.
+
+    A missing reading neither adds to a streak nor ends it.
+    """
+    old, residuals = counts[: len(found.aside)], lax.stop_gradient(found.residuals)
+    memory, side = (old + _BASE // 2) // _BASE, jnp.sign(residuals).astype(old.dtype)
+    streak = jnp.where(found.aside, jnp.maximum((old - _BASE * memory) * side, 0) + 1, 0)
+    wider = _GROWTH ** ((streak - _PATIENCE + 1).astype(residuals.dtype) / 2)
+    passes = jnp.abs(residuals) <= wider * found.gate * found.innovation.sd
+    jumps, again = (streak >= _PATIENCE) & passes, memory * side > 0
+    new = jnp.where(
+        jumps, _BASE * _MEMORY * side, _BASE * (memory + side * (memory * side < 0)) + side * streak
+    )
+    sizes = jnp.where(jumps, jnp.abs(found.residuals), 0)
+    jump = when(
+        jumps.any(),
+        lambda _: _jump(moments(forecast), found.innovation, sizes, again, row),
+        jnp.zeros(row.model.dim, sizes.dtype),
+    )
+    return counts.at[: len(old)].set(
+        jnp.where(found.innovation.observation.present, new, old)
+    ), jump
 
 
-def widened(belief: Belief, expected: Innovation, streaks: Array, found: Screen) -> Belief:
-    """Stretched in the one direction that would bring the readings that keep failing nearer."""
-    factor = moments(belief).root
-    doubted = found.aside & (jnp.abs(streaks[: len(found.aside)]) >= _PATIENCE)
-    pull = jnp.where(doubted, jnp.sign(found.scores) / expected.sd, 0)
-    along = matmul(expected.factor[:, : factor.shape[1]].T, pull)
-    along *= safe_inverse(norm(along))
-    stretch = (_GROWTH**0.5 - 1) * matmul(factor, along)[:, None] * along[None]
-    if isinstance(belief, GaussianBelief):
-        return belief._replace(root=belief.root + stretch)
-    if isinstance(belief, WeightedEnsemble):
-        stretch *= safe_inverse(jnp.exp(belief.log_weights / 2))[None]
-    else:
-        stretch *= factor.shape[1] ** 0.5
-    return belief._replace(particles=belief.particles + stretch)
+def _jump(
+    forecast: Normal,
+    expected: Innovation,
+    sizes: Float[Array, " m"],
+    again: Bool[Array, " m"],
+    row: Row,
+) -> Float[Array, " d"]:
+    """Each component that a reading depends on may have jumped by enough to explain it.
+
+    If the reading goes the same way `again`, so may those that reach it through the dynamics, such
+    as a velocity.
+    """
+    mean, observation = forecast.mean, expected.observation
+    signal, index = norm(expected.factor, 1), jnp.arange(len(mean))
+
+    def effect(pair: Float[Array, "d 2"]) -> Float[Array, " m"]:
+        ends = observation.values(pair)
+        return jnp.abs(angles.wrap(ends[:, 0] - ends[:, 1], observation.angles)) / 2
+
+    def one(component: tuple[Array, Array]) -> Array:
+        number, sd = component
+        pair = mean[:, None] + jnp.outer(index == number, jnp.stack([sd, -sd]))
+        now, later = effect(pair), effect(row.cross(pair, balanced=False, noisy=False).particles)
+        doubted = (now > 0) | (again & (later > 0))
+        return sd * jnp.max(doubted * sizes * safe_inverse(jnp.maximum(signal, now)))
+
+    return in_batches(one, (index, norm(forecast.root, 1)), len(mean) + len(sizes))
+
+
+def jumped(belief: Belief, jump: Float[Array, " d"], row: Row) -> Belief:
+    """With independent noise of these standard deviations, which a smoother can draw again."""
+
+    def draws(n: int) -> Float[Array, "d n"]:
+        return row.stream.normal_pair(Purpose.JITTER, (len(jump), n), jump.dtype, 2)[0]
+
+    def widened(belief: Belief) -> Belief:
+        if not isinstance(belief, Normal):
+            noise = centre(draws(belief.particles.shape[1]), weights_of(belief))[1]
+            return belief._replace(particles=belief.particles + jump[:, None] * noise)
+        d, k = belief.root.shape
+        if k != d:
+            return belief._replace(root=belief.root + jump[:, None] * draws(k) / k**0.5)
+        return KalmanBelief.of(belief).compressed(jnp.diag(jump)).plain()
+
+    return when(jnp.any(jump > 0), widened, belief)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._numerics.conditioning import Posterior, Readings, condition
 from .._numerics.factoring import shorten
 from .._numerics.linalg import (
     lower_root,
@@ -44,6 +45,13 @@ class Innovation(NamedTuple):
     """For a sensor that is not Gaussian, if it has a predictor."""
     scores: Float[Array, " m"] | None = None
     """With `curves`, each reading's place in its forecast, as a standard normal value."""
+    diffuse: Float[Array, "m j"] | None = None
+    """The columns of infinite variance, which only `conditioned` and `unknown` heed."""
+    squares: Float[Array, ""] | None = None
+    """`nis`, if it is known already."""
+    terms: Float[Array, " m"] | None = None
+    """The size that the update's rounding goes by, if it is not the forecast's spread. It is
+    negative for a reading that only repeats what is known exactly."""
 
     @property
     def residual(self) -> Float[Array, " m"]:
@@ -57,6 +65,21 @@ class Innovation(NamedTuple):
     def sd(self) -> Float[Array, " m"]:
         """Of each component of the reading, noise included."""
         return jnp.sqrt(total(self.factor**2) + self.observation.variance)
+
+    @property
+    def unknown(self) -> Bool[Array, " m"] | bool:
+        """Which components have no forecast yet, after a diffuse start."""
+        return False if self.diffuse is None else safe_inverse(norm(self.diffuse, 1)) > 0
+
+    def conditioned(self) -> tuple[Posterior, Float[Array, ""], Float[Array, ""]]:
+        """What y tells of the columns of `factor` and `diffuse`; its log density; and `nis`."""
+        observation, parts = self.observation, [self.factor]
+        slopes = jnp.concatenate(parts if self.diffuse is None else [*parts, self.diffuse], 1)
+        values, slopes = map(observation.decorrelate, (observation.y - self.mean, slopes))
+        readings = Readings(values, slopes, observation.pivots**2, observation.present)
+        found, log_density, squares = condition(readings, slopes.shape[1] - self.factor.shape[1])
+        units = jnp.sum(observation.present) * jnp.log(observation.duration)
+        return found, log_density - units, squares
 
     @property
     def _wide(self) -> bool:
@@ -88,6 +111,8 @@ class Innovation(NamedTuple):
 
     def nis(self) -> Float[Array, ""]:
         """rᵀ(I + YYᵀ)⁻¹r."""
+        if self.squares is not None:
+            return self.squares
         root, basis = self._root()
         if self._wide:
             return jnp.sum(solve_lower(root, self.residual) ** 2)

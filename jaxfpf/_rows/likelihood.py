@@ -99,10 +99,13 @@ class Likelihood(NamedTuple):
 
     def gaussian_log_density(self) -> Float[Array, ""]:
         """Of the reading, if the forecast is Gaussian."""
-        found = self.gaussian.gaussian_log_density()
+        return self.gaussian.gaussian_log_density() + self.beyond_gaussian()
+
+    def beyond_gaussian(self) -> Float[Array, ""] | float:
+        """What that has over the log density of `gaussian`."""
         if self.only_weights:
-            return found + self._log_ratio()
-        return found if self.pseudo is None else found + self.pseudo.log_scale
+            return self._log_ratio()
+        return 0.0 if self.pseudo is None else self.pseudo.log_scale
 
     def _log_ratio(self) -> Float[Array, ""]:
         """Of the true likelihood to the Gaussian one, averaged over the latter's posterior."""

@@ -12,7 +12,7 @@ from .._model.dynamics import Accuracy, Noise
 from .._model.functions import Linear, vector
 from .._model.model import Model
 from .._model.sde import SDE, forcing, reads_time
-from .._numerics.linalg import lower_root, matmul, safe_sqrt
+from .._numerics.linalg import compress, matmul, safe_sqrt
 from .._tracing.traced import Traced
 from .._types import Inputs
 from .._xla.loops import while_loop
@@ -87,13 +87,10 @@ def _exponential(matrix: Float[Array, "e e"], factor: Float[Array, "d k"]) -> tu
         for w, e in zip(weights, at_nodes, strict=True)
     ]
 
-    def joined(parts: list[Array]) -> Array:
-        return lower_root(jnp.concatenate(parts, 1), 2 * float(np.finfo(dtype).eps))[0]
-
     def double(carry: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], bool]:
         k, change, root = carry
-        root = joined([root, root + matmul(change[:d, :d], root)])
+        root = compress(root, root + matmul(change[:d, :d], root))
         return (k - 1, 2 * change + matmul(change, change), root), True
 
-    start = doublings.astype(jnp.int32), terms.sum(0), joined(columns) * 2 ** (-doublings / 2)
+    start = doublings.astype(jnp.int32), terms.sum(0), compress(*columns) * 2 ** (-doublings / 2)
     return while_loop(lambda carry: carry[0] > 0, double, start)[1:]

@@ -69,10 +69,14 @@ class Observation(NamedTuple):
         return self.root.ndim == 2
 
     @property
+    def pivots(self) -> Float[Array, " m"]:
+        """Each component's noise, given that of those before it."""
+        return jnp.diagonal(self.root) if self.correlated else self.root
+
+    @property
     def log_normaliser(self) -> Float[Array, ""]:
         """The log density, in the units of the user's `ys`, of noise that is exactly zero."""
-        pivots = jnp.diagonal(self.root) if self.correlated else self.root
-        logs = jnp.log(pivots * self.duration) + math.log(math.tau) / 2
+        logs = jnp.log(self.pivots * self.duration) + math.log(math.tau) / 2
         return -jnp.sum(jnp.where(self.present, logs, 0))
 
     def values(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
@@ -84,6 +88,11 @@ class Observation(NamedTuple):
         if self.correlated:
             return solve_lower(self.root, residual)
         return residual * column(1 / self.root, residual)
+
+    def decorrelate(self, residual: Float[Array, "m *n"]) -> Float[Array, "m *n"]:
+        """The same times `pivots`, without dividing by a noise that may be nearly zero."""
+        residual = jnp.where(column(self.present, residual), residual, 0)
+        return solve_lower(self.root / self.pivots[None], residual) if self.correlated else residual
 
     def weigh(self, whitened: Float[Array, "m *n"]) -> Float[Array, "m *n"]:
         """The transpose of `whiten`, so that weigh(whiten(r)) = R⁻¹r."""

@@ -9,10 +9,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from .._numerics.conditioning import resolved_product
 from .._numerics.linalg import column, matmul
-from .beliefs import GaussianBelief
+from .beliefs import GaussianBelief, KalmanBelief
 
 
 def _directions(parts: list[GaussianBelief]) -> list[Array]:
@@ -43,6 +44,16 @@ def linearised_backwards(
         return matmul(slope.reshape(-1, len(mean)), root).reshape(*slope.shape[:-1], root.shape[1])
 
     return value, jax.tree.map(along_root, slopes)
+
+
+def diffuse_image(
+    f: Callable[[Array], Array], belief: KalmanBelief, reverse_only: bool
+) -> Float[Array, "m j"] | None:
+    """The diffuse part of f(x). No points can span it, so it takes f's derivative at the mean."""
+    if belief.diffuse is None:
+        return None
+    slopes = (jax.jacrev if reverse_only else jax.jacfwd)(f)(belief.mean)
+    return resolved_product(slopes, belief.diffuse)
 
 
 def unscented(

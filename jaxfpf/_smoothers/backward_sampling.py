@@ -1,11 +1,14 @@
 """Backward sampling, for weighted particles."""
 
+from typing import final
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._arguments import limits
+from .._filters.base import AbstractFilter
 from .._model.model import has_gaussian_noise
 from .._model.sde import SDE
 from .._numerics import angles
@@ -13,9 +16,10 @@ from .._numerics.linalg import lower_root, matmul, norm, safe_inverse, solve_on_
 from .._numerics.moments import centre, silverman
 from .._numerics.random import Purpose, Stream, threefry
 from .._numerics.resampling import equal_but_differentiable, systematic
-from .._rows.beliefs import Ensemble, Forecast, WeightedEnsemble, moments, particles_of
+from .._rows.beliefs import Belief, Ensemble, Forecast, WeightedEnsemble, moments, particles_of
 from .._rows.expectation import expected_values
 from .._rows.row import Row
+from .base import AbstractSmoother, Link, Paths
 from .regression import rounding
 
 _TILE = 2**18
@@ -24,8 +28,64 @@ _TILE = 2**18
 _COPIES = 16
 
 
-def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> WeightedEnsemble:
-    """Each smoothed particle x′ draws its parent i with a chance ∝ wᵢ N(x′; mᵢ, DᵢQDᵢ).
+@final
+class BackwardSampler(AbstractSmoother[WeightedEnsemble]):
+    """Each smoothed particle, and each path, draws a parent."""
+
+    filter: AbstractFilter
+
+    def latest(self, filtered: Belief) -> WeightedEnsemble:
+        assert isinstance(filtered, WeightedEnsemble)
+        return filtered
+
+    def ends(self, filtered: Belief, key: PRNGKeyArray, draws: int) -> Paths:
+        particles, log_weights = self.latest(filtered)
+        return jax.random.choice(key, particles, (draws,), p=jnp.exp(log_weights), axis=1)
+
+    def link(
+        self, before: Belief, filtered: Belief, row: Row, jump: Float[Array, " d"] | None
+    ) -> Link[WeightedEnsemble]:
+        # The same random numbers give the forecast that the filter made.
+        forecast = self.filter.predict(before, row)
+        parents, ahead = forecast.previous, forecast.belief
+        if not isinstance(parents, WeightedEnsemble) or not isinstance(ahead, WeightedEnsemble):
+            raise TypeError(
+                "To be smoothed, a forecast with weights must name its `previous` belief."
+            )
+        n, dtype = len(parents.log_weights), parents.particles.dtype
+        limits.require(n * n, limits.PAIRS, "particle pairs", "Smooth with fewer particles.")
+
+        def choose(targets: Paths, key: PRNGKeyArray) -> tuple[Array, Array]:
+            uniforms = jax.random.uniform(key, targets.shape[1:], dtype)
+
+            def by_pairs() -> tuple[Array, Array]:
+                return _by_pairs(parents, forecast, row, jump, targets, uniforms)
+
+            if has_gaussian_noise(row.model) or row.gap.extra:
+                return by_pairs()
+            few, *equal = _among_equals(ahead.particles, parents.log_weights, targets, uniforms)
+            return lax.cond(few, lambda: tuple(equal), by_pairs)
+
+        def back(later: WeightedEnsemble) -> WeightedEnsemble:
+            offset = row.stream.uniform(Purpose.BACKWARD, dtype)
+            followed = systematic(jnp.exp(later.log_weights), offset)
+            key = row.stream.key(Purpose.BACKWARD, 1)
+            chosen, chances = choose(later.particles[:, followed], key)
+            log_weights = equal_but_differentiable(later.log_weights[followed] + chances)
+            return WeightedEnsemble(parents.particles[:, chosen], jax.nn.log_softmax(log_weights))
+
+        return Link(back, lambda paths, key: parents.particles[:, choose(paths, key)[0]])
+
+
+def _by_pairs(
+    parents: WeightedEnsemble,
+    forecast: Forecast,
+    row: Row,
+    jump: Float[Array, " d"] | None,
+    targets: Float[Array, "d n"],
+    uniforms: Float[Array, " n"],
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """Each target x′ draws its parent i with a chance ∝ wᵢ N(x′; mᵢ, DᵢQDᵢ); and that log chance.
 
     mᵢ is the parent's forecast without noise, Q the covariance that the noise adds, and Dᵢ its
     scale at that parent. Q gets 1/N of the forecast's covariance too, so it may be singular. An
@@ -34,11 +94,9 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     Where the noise need not be Gaussian, mᵢ is the parent's own forecast, and Q shrinks as a
     kernel does. That tends to the exact choice as N grows, for counts and regimes too.
     """
-    parents, ahead, on_circle = forecast.previous, forecast.belief, row.model.angles
-    if not isinstance(parents, WeightedEnsemble) or not isinstance(ahead, WeightedEnsemble):
-        raise TypeError("To be smoothed, a forecast with weights must name its `previous` belief.")
+    ahead, on_circle = forecast.belief, row.model.angles
+    assert isinstance(ahead, WeightedEnsemble)
     (d, n), dtype = parents.particles.shape, parents.particles.dtype
-    limits.require(n * n, limits.PAIRS, "particle pairs", "Smooth with fewer particles.")
 
     # The noise shows in how the forecast differs from a crossing with none, or with other draws.
     quiet = has_gaussian_noise(row.model)
@@ -50,9 +108,6 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
     kicks = share * angles.wrap(ahead.particles - crossed.particles, on_circle) / scales
     gathered = angles.gather(ahead.particles, on_circle, jnp.exp(ahead.log_weights))
     factors = [kicks, moments(ahead._replace(particles=gathered)).root]
-    offset, key = row.stream.uniform(Purpose.BACKWARD, dtype), row.stream.key(Purpose.BACKWARD, 1)
-    followed = systematic(jnp.exp(smoothed.log_weights), offset)
-    targets = smoothed.particles[:, followed]
     if m := row.gap.extra:
         observation = row.observation(means)
         values, others, calm = (
@@ -64,6 +119,8 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
         factors.append(n**0.5 * jnp.eye(d + m, m, -d, dtype=dtype))
         means, targets = jnp.concatenate([means, calm]), jnp.pad(targets, [(0, m), (0, 0)])
         scales = jnp.pad(scales, [(0, m), (0, 0)], constant_values=1)
+    if jump is not None:
+        factors.append(n**0.5 * jnp.pad(jnp.diag(jump), [(0, m), (0, 0)]))
     root = lower_root(jnp.concatenate(factors, 1) / n**0.5, rounding(means, 0.5))[0]
     whitener = solve_on_span(root, jnp.eye(len(root), dtype=dtype))
     heights = parents.log_weights - jnp.sum(jnp.log(scales), 0)
@@ -77,26 +134,15 @@ def step_back(forecast: Forecast, smoothed: WeightedEnsemble, row: Row) -> Weigh
         parent = jnp.sum(cumulative < (1 - uniform) * cumulative[-1], dtype=jnp.int32)
         return parent, chances[parent]
 
-    uniforms = jax.random.uniform(key, (n,), dtype)
-
-    def by_pairs() -> tuple[Array, Array]:
-        return lax.map(choose, (targets.T, uniforms), batch_size=max(1, min(n, _TILE // n)))
-
-    if quiet or m:
-        chosen, chances = by_pairs()
-    else:
-        few, *among_equals = _among_equals(means, parents.log_weights, targets, uniforms)
-        chosen, chances = lax.cond(few, lambda: tuple(among_equals), by_pairs)
-    log_weights = equal_but_differentiable(smoothed.log_weights[followed] + chances)
-    return WeightedEnsemble(parents.particles[:, chosen], jax.nn.log_softmax(log_weights))
+    return lax.map(choose, (targets.T, uniforms), batch_size=max(1, min(len(uniforms), _TILE // n)))
 
 
 def _among_equals(
     forecasts: Float[Array, "d N"],
     log_weights: Float[Array, " N"],
-    targets: Float[Array, "d N"],
-    uniforms: Float[Array, " N"],
-) -> tuple[Bool[Array, ""], Int[Array, " N"], Float[Array, " N"]]:
+    targets: Float[Array, "d n"],
+    uniforms: Float[Array, " n"],
+) -> tuple[Bool[Array, ""], Int[Array, " n"], Float[Array, " n"]]:
     """Whether the forecasts take few values; and for each target, a parent whose forecast equals
     it, with its log chance. That is the kernel's limit, and takes a sort in place of N² pairs."""
     labels, wanted = _labels(forecasts), _labels(targets)

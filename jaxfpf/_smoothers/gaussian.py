@@ -1,37 +1,120 @@
-"""The Rauch–Tung–Striebel smoother, in square-root form."""
+"""The Rauch–Tung–Striebel smoother, in the coordinates that make each filtered belief standard.
 
+The filter's own rotations of its root say how one row's coordinates depend on the next row's. The
+way back then inverts nothing, so it loses no digits to a vague prior or to a lack of noise.
+"""
+
+from typing import final
+
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._filters.kalman import compress, cross
 from .._numerics import angles
-from .._rows.beliefs import GaussianBelief
-from .._rows.expectation import Transform
+from .._numerics.conditioning import resolved_product
+from .._numerics.linalg import compress, matmul, norm, safe_inverse
+from .._rows.beliefs import Belief, KalmanBelief
+from .._rows.expectation import sigma_points
+from .._rows.gaussian_forecast import cross
 from .._rows.row import Row
-from .regression import regress, rounding
+from .base import AbstractSmoother, Link, Paths
+from .regression import last_digits, regression
 
 
-def step_back(
-    filtered: GaussianBelief, smoothed: GaussianBelief, row: Row, transform: Transform
-) -> GaussianBelief:
-    """x = m + G (x′ − m′) + what x′ leaves open, with G = Cov(x, x′) Cov(x′)⁺ before `row`.
+@final
+class GaussianSmoother(AbstractSmoother[KalmanBelief]):
+    carried: bool
+    """Whether the filter carries a belief's `past`. A user's own does not."""
 
-    An increment over a subdivided gap says more of x than x′ does, and so joins x′.
+    def opened(self, filtered: Belief) -> Belief:
+        return _remembering(KalmanBelief.of(filtered)) if self.carried else filtered
+
+    def closed(self, filtered: Belief) -> Belief:
+        return KalmanBelief.of(filtered)._replace(past=None).plain()
+
+    def recalled(self, filtered: Belief) -> Belief:
+        return filtered if self.carried else KalmanBelief.of(filtered).compressed()
+
+    def latest(self, filtered: Belief) -> KalmanBelief:
+        return _coordinates(KalmanBelief.of(filtered))
+
+    def ends(self, filtered: Belief, key: PRNGKeyArray, draws: int) -> Paths:
+        return _noise(self.latest(filtered).root, key, draws)
+
+    def link(
+        self, before: Belief, filtered: Belief, row: Row, jump: Float[Array, " d"] | None
+    ) -> Link[KalmanBelief]:
+        now = KalmanBelief.of(filtered)
+        past = now.past or _regressed(KalmanBelief.of(before), now, row, jump)
+        slopes, own = _slopes(past, row.model.dim), past.root[:, row.model.dim :]
+
+        def draw(paths: Paths, key: PRNGKeyArray) -> Paths:
+            return past.mean[:, None] + matmul(slopes, paths) + _noise(own, key, paths.shape[1])
+
+        return Link(lambda later: _image(past.mean, slopes, later).compressed(own), draw)
+
+    def shown(
+        self, filtered: Belief, smoothed: KalmanBelief, paths: Paths | None
+    ) -> tuple[Belief, Float[Array, "d draws"] | None]:
+        now = KalmanBelief.of(filtered)
+        slopes = _slopes(now, len(now.mean))
+        found = _image(now.mean, slopes, smoothed)
+        if paths is not None:
+            paths = now.mean[:, None] + matmul(slopes, paths)
+            if found.diffuse is not None:
+                paths = jnp.where(safe_inverse(norm(found.diffuse, 1))[:, None] > 0, jnp.nan, paths)
+        return found, paths
+
+
+def _coordinates(belief: KalmanBelief) -> KalmanBelief:
+    """z and δ themselves."""
+    d, dtype = len(belief.mean), belief.mean.dtype
+    n = d if belief.diffuse is None else 2 * d
+    root = jnp.pad(jnp.eye(d, dtype=dtype), (0, n - d))
+    diffuse = None if belief.diffuse is None else jnp.eye(n, d, -d, dtype=dtype)
+    return KalmanBelief(jnp.zeros(n, dtype), root, diffuse)
+
+
+def _remembering(belief: KalmanBelief) -> KalmanBelief:
+    past = _coordinates(belief)
+    root = jnp.pad(past.root, [(0, 0), (0, len(belief.mean))])
+    return belief._replace(past=past._replace(root=root))
+
+
+def _slopes(belief: KalmanBelief, d: int) -> Float[Array, "rows n"]:
+    """In z and δ."""
+    root = belief.root[:, :d]
+    return root if belief.diffuse is None else jnp.concatenate([root, belief.diffuse], 1)
+
+
+def _image(mean: Array, slopes: Float[Array, "rows n"], of: KalmanBelief) -> KalmanBelief:
+    diffuse = None if of.diffuse is None else resolved_product(slopes, of.diffuse)
+    return KalmanBelief(mean + matmul(slopes, of.mean), matmul(slopes, of.root), diffuse)
+
+
+def _noise(root: Float[Array, "n k"], key: PRNGKeyArray, draws: int) -> Paths:
+    return matmul(root, jax.random.normal(key, (root.shape[1], draws), root.dtype))
+
+
+def _regressed(
+    before: KalmanBelief, now: KalmanBelief, row: Row, jump: Float[Array, " d"] | None
+) -> KalmanBelief:
+    """The `past` of `now`, from a forecast of our own, by regression on it.
+
+    An increment over a subdivided gap says more of the past than the state does, and so joins it.
     """
-    d, square = len(filtered.mean), GaussianBelief(filtered.mean, compress(filtered.root))
-    (ahead, joint), _ = cross(square, row.gap, transform, remember=True)
-    after, before = joint[:-d], joint[-d:]
-    shift = angles.wrap(smoothed.mean - ahead[:d], row.model.angles)
-    if m := len(ahead) - d:
-        observation = row.observation(ahead[:d, None])
-        noise = jnp.eye(d + m, m, -d, dtype=joint.dtype)
+    d, ahead = len(now.mean), cross(_remembering(before), row.gap, sigma_points(row.model))[0]
+    ahead = ahead if jump is None else ahead.compressed(jnp.diag(jump))
+    after, earlier = jnp.split(ahead.joined().root, [-d])
+    shift = angles.wrap(now.mean - ahead.mean[:d], row.model.angles)
+    if m := len(ahead.mean) - d:
+        observation = row.observation(ahead.mean[:d, None])
+        noise = jnp.eye(d + m, m, -d, dtype=after.dtype)
         after = jnp.concatenate([after[:d], observation.whiten(after[d:])])
-        after, before = jnp.concatenate([after, noise], 1), jnp.pad(before, [(0, 0), (0, m)])
-        shift = jnp.concatenate([shift, observation.whiten(observation.y - ahead[d:])])
+        after, earlier = jnp.concatenate([after, noise], 1), jnp.pad(earlier, [(0, 0), (0, m)])
+        shift = jnp.concatenate([shift, observation.whiten(observation.y - ahead.mean[d:])])
 
-    changes = [shift[:, None], jnp.pad(smoothed.root, [(0, m), (0, 0)]), after]
-    found = regress(before, after, jnp.concatenate(changes, 1), rounding(joint, 0.75))
-    shift, root, explained = jnp.split(found, [1, 1 + smoothed.root.shape[1]], 1)
-    root = compress(root, before - explained)
-    return GaussianBelief(
-        filtered.mean + shift[:, 0], jnp.pad(root, [(0, 0), (0, smoothed.root.shape[1] - d)])
-    )
+    changes = jnp.concatenate([shift[:, None], jnp.pad(now.root, [(0, m), (0, 0)]), after], 1)
+    found = regression(earlier, after, 8 * last_digits(after))(changes)
+    shift, slopes, explained = jnp.split(found, [1, 1 + d], 1)
+    return KalmanBelief(shift[:, 0], jnp.concatenate([slopes, compress(earlier - explained)], 1))

@@ -60,7 +60,8 @@ def load(path: FilePath, like: Tree) -> Tree:
             # Earlier releases did not compute it, and that of `like` belongs to another run.
             return jnp.full_like(leaf, jnp.nan)
         if array is None:
-            return None if eqx.is_array_like(leaf) and name in saved else leaf
+            absent = name in saved or name.endswith(".paths")
+            return None if eqx.is_array_like(leaf) and absent else leaf
         if isinstance(leaf, bool | int | float):
             return array.item()
         restored = array if isinstance(leaf, np.ndarray | np.generic) else jnp.asarray(array)

@@ -23,7 +23,7 @@ def sampled_update(
     gain: AbstractGain, look_back: bool | None, inflation: Float[Array, ""], row: Row
 ) -> AbstractSampledUpdate:
     """The gain's flow, unless the mixture update is where it would lead, or there is no `h`."""
-    model, (inner, locality) = row.model, _split(gain)
+    model, (inner, locality) = row.model, split(gain)
     flow = FlowUpdate(gain.for_steering(), bool(look_back), inflation)
     density = isinstance(model.sensor, TracedSensor)
     if _is_joint(model):
@@ -44,7 +44,7 @@ def sampled_update(
 
 
 def unused(model: Model, gain: AbstractGain) -> Iterator[str]:
-    inner, locality = _split(gain)
+    inner, locality = split(gain)
     if locality is not None and _is_joint(model):
         yield (
             f"{type(locality).__name__} has no effect, because the sensor's `log_prob` is joint. "
@@ -58,7 +58,7 @@ def unused(model: Model, gain: AbstractGain) -> Iterator[str]:
         )
 
 
-def _split(gain: AbstractGain) -> tuple[AbstractGain, Locality]:
+def split(gain: AbstractGain) -> tuple[AbstractGain, Locality]:
     return (gain.gain, gain) if isinstance(gain, Blockwise | Localized) else (gain, None)
 
 

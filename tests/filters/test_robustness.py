@@ -1,5 +1,6 @@
 """Outliers, true jumps, and states with bounds."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -38,6 +39,72 @@ def test_a_gate_sets_outliers_aside_and_follows_a_true_jump(name):
     jump = 100.0 * (TS >= 500)
     found = fpf.run(FILTERS[name], model, TS, clean + jump, key=0)
     assert fpf.metrics.rmse(found.mean[540:], xs[540:] + 100) < 1.2 * best
+
+
+def moving():
+    dynamics = fpf.Transition([[1, 1], [0, 1]], [1e-2, 1e-5])
+    return fpf.Model(
+        fpf.Gaussian([0, 0], [1, 0.1]), dynamics, fpf.DiscreteSensor([1, 0], 1, gate=4)
+    )
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_jump_spoils_neither_the_velocity_nor_the_smoothed_rows_before_it(name):
+    ts, filter = np.arange(100), FILTERS[name]
+    filter = fpf.BootstrapParticleFilter(2000) if name == "bootstrap" else filter
+    ys = 0.1 * ts + np.random.default_rng(0).normal(size=100)
+    found = fpf.smooth(filter, moving(), ts, ys + 20 * (ts >= 50), key=0, draws=50)
+    gated = np.flatnonzero(found.diagnostics.gated)
+    assert gated[0] == 50 and gated[-1] < 55
+
+    # The exact smoother, with the same rows missing and a free jump where the gate gave way.
+    noise = lambda t, u: jnp.array([1e-2, 1e-5]) + (t == gated[-1]) * jnp.array([1e6, 0])  # noqa: E731
+    free = fpf.Model(
+        moving().prior, fpf.Transition([[1, 1], [0, 1]], noise), fpf.DiscreteSensor([1, 0], 1)
+    )
+    exact = fpf.smooth(
+        FILTERS["ekf"], free, ts, np.where(np.isin(ts, gated), np.nan, ys + 20 * (ts >= 50))
+    )
+    rows, sd = ~np.isin(ts, gated), exact.diagnostics.spread
+    limit = 0.2 if name == "ekf" else 1.5
+    for mean in (found.mean, found.paths.mean(0)):
+        assert np.abs((mean - exact.mean) / sd)[rows].max() < limit + 0.5 * (mean is not found.mean)
+    assert np.abs(np.log(found.diagnostics.spread / sd))[rows].max() < limit / 2
+
+
+def test_a_jump_of_a_velocity_that_no_sensor_reads_is_followed():
+    ts = np.arange(100)
+    ys = 3.0 * np.maximum(ts - 50, 0) + np.random.default_rng(0).normal(size=100)
+    found = fpf.run(FILTERS["ekf"], moving(), ts, ys)
+    assert not found.diagnostics.gated[65:].any()
+    assert (np.abs(found.mean[-1] - np.array([147, 3])) < 3 * found.diagnostics.spread[-1]).all()
+
+
+def test_the_likelihood_of_a_gated_model_is_a_density():
+    def density(y, gate):
+        model = walk(fpf.DiscreteSensor(1, 1, gate=gate))
+        return jnp.exp(fpf.run(FILTERS["ekf"], model, [0], y[None], throw=False).log_likelihood)
+
+    s = np.linspace(-25, 25, 20001)
+    for gate in (0.5, 3.0):
+        values = jax.vmap(density, (0, None))(np.sinh(s), gate)
+        assert np.trapezoid(values * np.cosh(s), s) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_gate_does_not_pay_a_model_for_rejecting_its_data():
+    def build(variance, gate):
+        sensor = fpf.DiscreteSensor(1, variance, gate=gate)
+        return fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(0.5, variance), sensor)
+
+    ts, options = (
+        np.arange(100),
+        dict(learn=lambda f, m: (m.dynamics.cov, m.sensor.cov), progress=False),
+    )
+    ys = fpf.simulate(build(1.0, None), ts, key=0).ys
+    gated, plain = (
+        fpf.tune(FILTERS["ekf"], build(0.01, g), ts, ys, **options).model for g in (4, None)
+    )
+    np.testing.assert_allclose(options["learn"](0, gated), options["learn"](0, plain), rtol=0.02)
 
 
 def test_a_slow_sensor_is_not_locked_out_beside_a_fast_one():

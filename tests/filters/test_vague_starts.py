@@ -1,0 +1,254 @@
+"""Diffuse and vague starts, and readings without noise, in both precisions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from statsmodels.datasets import nile
+from statsmodels.tsa.statespace.initialization import Initialization
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+import jaxfpf as fpf
+
+from ..dense import Matrices
+
+EKF, UKF, ROWS = fpf.ExtendedKalmanFilter(), fpf.UnscentedKalmanFilter(), 48
+
+
+def matrices(name):
+    """The model, and the covariance of the states that are stationary, which come last."""
+    known, r, random = np.zeros((0, 0)), 0.05**2, np.random.default_rng(1)
+    if name == "trend":
+        f, g, h = np.array([[1, 1], [0, 1.0]]), np.diag([0.03, 0.004]), [1, 0]
+    elif name == "seasonal":
+        f, g, h = np.eye(12, k=-1), np.eye(12, 2) * [[0.03, 0.01]], np.arange(12) < 2
+        f[0, 0], f[1] = 1, np.r_[0, -np.ones(11)]
+    elif name == "regression":
+        f, g = np.eye(3), np.diag([0.02, 0.01, 0])
+        h = np.c_[np.ones(ROWS), random.normal(size=ROWS), np.arange(ROWS) > 8][:, None]
+    else:
+        f = np.array([[1, 1, 0, 0], [0, 0.5, 1, 0], [0, -0.3, 0, 1], [0, 0, 0, 0]])
+        g, h, r = 0.05 * np.array([[0], [1], [0.4], [0.2]]), [1, 1, 0, 0], 0.0
+        known = scipy.linalg.solve_discrete_lyapunov(f[1:, 1:], g[1:] @ g[1:].T)
+    h = np.broadcast_to(np.array(h, float), (ROWS, 1, len(f)))
+    found = Matrices(f, g, h, np.array([r]), np.full(len(f), 1e7))
+    ys = found.simulate(random, np.full(len(f), 0.1))
+    ys[[1, 5, 17, 20, 21, 22, 40]] = np.nan
+    return found, ys, known
+
+
+def statsmodels(case, ys, start):
+    d = len(case.f)
+    kalman = KalmanSmoother(1, d, tolerance=0)
+    kalman.bind(np.ascontiguousarray(ys))
+    kalman["design"], kalman["obs_cov"] = np.moveaxis(case.h, 0, -1).copy(), case.r[None]
+    kalman["transition"], kalman["selection"] = case.f, np.eye(d)
+    kalman["state_cov"] = case.g @ case.g.T
+    kalman.initialize(start)
+    return kalman.smooth()
+
+
+def diffuse_start(d, known):
+    start, free = Initialization(d), d - len(known)
+    start.set((0, free), "diffuse")
+    if len(known):
+        start.set((free, d), "known", stationary_cov=known)
+    return start, scipy.linalg.block_diag(np.diag(np.full(free, np.inf)), known)
+
+
+def assert_moments(found, means, covs, limit):
+    """In standard deviations, and for a state that is known exactly in a fifth of the noise."""
+    sd = np.sqrt(np.einsum("tii->ti", covs).clip(1e-4))
+    assert np.max(np.abs(found[0] - means) / sd) < limit
+    assert np.max(np.abs(found[1] - covs) / sd[:, None] / sd[..., None]) < 2 * limit
+
+
+@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("diffuse", [True, False], ids=["diffuse", "1e7"])
+@pytest.mark.parametrize("name", ["trend", "seasonal", "regression", "arima"])
+def test_against_statsmodels(name, diffuse, wide):
+    (case, ys, known), prior = matrices(name), None
+    d = len(case.f)
+    if diffuse:
+        start, prior = diffuse_start(d, known)
+    else:
+        start = Initialization(d, "known", stationary_cov=np.diag(case.p))
+    exact = statsmodels(case, ys, start)
+    with jax.enable_x64(wide):
+        forward, both = (case.run(f, EKF, ys, prior) for f in (fpf.run, fpf.smooth))
+    # From 1e7, statsmodels' own rounding is the limit. It has no digit left of the first smoothed
+    # covariances, so those come from the dense solution.
+    limit = 0.1 if not wide else 1e-7 if diffuse else 1e-4
+    smoothed = np.moveaxis(exact.smoothed_state_cov, -1, 0) if diffuse else case.solve(ys).cov
+    assert_moments((both.mean, both.cov), exact.smoothed_state.T, smoothed, limit)
+    settled = np.isfinite(forward.diagnostics.spread).all(1)
+    assert (~settled).sum() == max(exact.nobs_diffuse - 1, 0)
+    covs = np.moveaxis(exact.filtered_state_cov, -1, 0)
+    found = np.asarray(forward.mean)[settled], np.asarray(forward.cov)[settled]
+    assert_moments(found, exact.filtered_state.T[settled], covs[settled], limit)
+    np.testing.assert_allclose(forward.mean[~settled], exact.filtered_state.T[~settled], atol=limit)
+    for each in (forward, both):
+        assert abs(each.log_likelihood - exact.llf) < limit
+        np.testing.assert_allclose(each.diagnostics.log_likelihood, exact.llf_obs, atol=limit)
+        assert not each.lost.any()
+
+
+def random_case(seed):
+    """Singular noise, sensors without any, scales over six decades, holes, and wide priors."""
+    random, (rows, m, d) = np.random.default_rng(seed), (16, 2, 4)
+    f = random.normal(size=(d, d))
+    f *= random.uniform(0.5, 1.05) / np.abs(np.linalg.eigvals(f)).max()
+    if seed % 4 == 0:
+        f = np.eye(d) + np.diag(random.random(d - 1) < 0.5, 1)
+    f[random.integers(d)] *= seed % 4 != 1
+    g = random.normal(size=(d, d)) * (random.random((1, d)) < 0.5) * 10 ** random.uniform(-3, 0)
+    h = random.normal(size=(m, d)) * (random.random((m, d)) < 0.7)
+    h[np.arange(m), random.integers(d, size=m)] = 1
+    r = 10 ** random.uniform(-4, 0, m) * (random.random(m) < 0.75)
+    p = 1 + 10 ** random.uniform(0, 14) * (random.random(d) < 0.7)
+    s, u = 10 ** random.uniform(-3, 3, (d, 1)), 10 ** random.uniform(-3, 3, (m, 1))
+    h, scales = np.broadcast_to(u * h / s.T, (rows, m, d)), s[:, 0]
+    case = Matrices(s * f / s.T, s * g, h, r * u[:, 0] ** 2, p * scales**2)
+    ys = case.simulate(random, scales**2)
+    ys[random.random(ys.shape) < 0.25] = np.nan
+    readings = case._replace(p=scales**2).loadings()[1][~np.isnan(ys)]
+    readings /= np.linalg.norm(readings, axis=1, keepdims=True) + 1e-300
+    return case, ys, scales, np.linalg.svd(readings, compute_uv=False)[-1] > 1e-9
+
+
+@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+def test_random_models_match_the_dense_solution_or_name_the_precision(wide):
+    answered = 0
+    for seed in range(120):
+        case, ys, scales, has_density = random_case(seed)
+        if not has_density:
+            continue
+        exact = case.solve(ys)
+        for driver, (mean, sd) in {
+            fpf.run: case.lagged(ys),
+            fpf.smooth: (exact.mean, exact.sd),
+        }.items():
+            with jax.enable_x64(wide):
+                found = case.run(driver, EKF, ys, throw=False)
+            if not found.ok:
+                assert not wide and "precision" in found.message, seed
+                assert (case.p / scales**2).max() > 1e5, seed
+                continue
+            answered += 1
+            limit, unit = 1e-4 if wide else 0.3, np.maximum(sd, scales / 100)
+            assert np.max(np.abs(found.mean - mean) / unit) < limit, seed
+            assert np.max(np.abs(found.diagnostics.spread - sd) / unit) < limit, seed
+            assert abs(found.log_likelihood - exact.log_likelihood) < limit, seed
+    assert answered > 140
+
+
+def test_what_the_data_leave_open_stays_infinite():
+    sensor = fpf.DiscreteSensor([[1, 0, 0], [0, 1, 1]], [[1, 0.5], [0.5, 2]], gate=4)
+    model = fpf.Model(fpf.Gaussian([0, 0, 0], np.inf), fpf.Transition(1, 0), sensor)
+    ys = np.array([[np.nan, np.nan], [1e3, 5], [1e3 + 1, 7]])
+    forward, both = (
+        fpf.run(UKF, model, [0, 1, 2], ys),
+        fpf.smooth(UKF, model, [0, 1, 2], ys, draws=2, key=0),
+    )
+    assert np.isinf(forward.diagnostics.spread[0]).all()
+    assert np.isinf(forward.diagnostics.predicted_sd[:2]).all()
+    wanted = [[0.5, 0.125, 0.125], [0.125, np.inf, -np.inf], [0.125, -np.inf, np.inf]]
+    np.testing.assert_allclose(both.cov[0], wanted)
+    np.testing.assert_allclose(both.mean[0], [1000.5, 3, 3])
+    assert np.isfinite(both.paths[..., 0]).all() and np.isnan(both.paths[..., 1:]).all()
+
+
+def test_a_diffuse_start_goes_on_from_a_saved_state(tmp_path):
+    case, ys, known = matrices("trend")
+    model = case.model(np.inf)
+    whole = case.run(fpf.run, EKF, ys, np.inf)
+    fpf.save(tmp_path / "state", EKF.step(model, EKF.init(model, 0), 0, ys[0], case.h[0])[0])
+    tracker = fpf.Tracker(EKF, model, fpf.load(tmp_path / "state", EKF.init(model, 0)))
+    means = [tracker(t, ys[t], case.h[t]) for t in range(1, 6)]
+    np.testing.assert_allclose(means, whole.mean[1:6], atol=1e-12)
+
+
+def test_the_slope_of_a_diffuse_likelihood_with_a_traced_stationary_part():
+    ys = np.cumsum(np.random.default_rng(0).normal(size=30))
+
+    def likelihood(phi, prior=list):
+        prior = fpf.Gaussian([0, 0], prior([np.inf, 1 / (1 - phi**2)]))
+        noise = fpf.Transition(jnp.array([[1, 1], [0, phi]]), [0, 1])
+        model = fpf.Model(prior, noise, fpf.DiscreteSensor([1, 1], 0))
+        return fpf.run(EKF, model, np.arange(30), ys).log_likelihood
+
+    def exact(phi):
+        steps = np.diff(ys)
+        squares = (1 - phi**2) * steps[0] ** 2 + jnp.sum((steps[1:] - phi * steps[:-1]) ** 2)
+        return (jnp.log(1 - phi**2) - squares - 30 * np.log(2 * np.pi)) / 2
+
+    found = jax.jit(jax.value_and_grad(likelihood))(0.4)
+    np.testing.assert_allclose(found, jax.value_and_grad(exact)(0.4), rtol=1e-8)
+    with pytest.raises(Exception, match="diffuse start must be known"):
+        jax.block_until_ready(jax.jit(lambda phi: likelihood(phi, jnp.array))(0.4))
+
+
+def test_the_niles_variances_are_fitted_from_a_diffuse_start():
+    """Durbin and Koopman (2012), section 2.10.3."""
+    ys = nile.load().data.volume.to_numpy()
+    model = fpf.Model(fpf.Gaussian(0, np.inf), fpf.Transition(1, 1e3), fpf.DiscreteSensor(1, 1e4))
+    learn = lambda f, m: (m.dynamics.cov, m.sensor.cov, m.prior.cov)  # noqa: E731
+    fit = fpf.tune(EKF, model, np.arange(100), ys, learn=learn, progress=False).model
+    np.testing.assert_allclose(learn(EKF, fit), [1469.1, 15099, np.inf], rtol=0.01)
+
+
+def test_what_cannot_start_diffuse_says_what_to_do():
+    model = fpf.Model(fpf.Gaussian(0, np.inf), fpf.Transition(1, 1), fpf.DiscreteSensor(1, 1))
+    counts = fpf.DistributionSensor(lambda t, x, u: fpf.distributions.Poisson(jnp.exp(x)))
+    for call in (
+        lambda: fpf.run(fpf.FeedbackParticleFilter(9), model, [0], [1], key=0),
+        lambda: fpf.run(fpf.BootstrapParticleFilter(9), model, [0], [1], key=0),
+        lambda: fpf.run(EKF, fpf.Model(model.prior, model.dynamics, counts), [0], [1]),
+        lambda: fpf.simulate(model, [0], key=0),
+    ):
+        with pytest.raises(ValueError, match="infinite variance.*ive a finite variance"):
+            call()
+    with pytest.raises(ValueError, match="zero in the row and column"):
+        fpf.Gaussian([0, 0], [[np.inf, 1], [1, 2]])
+
+
+def test_a_reading_without_noise_may_repeat_what_is_known(float32):
+    """A sum of shares, which is read twice in every row, and must not use up their uncertainty."""
+    h, y = np.array([[0.3, 0.7, -1.1]] * 2 + [[1, 0, 0]]), np.random.default_rng(0).normal(size=300)
+    model = fpf.Model(
+        fpf.Gaussian([0, 0, 0], 1), fpf.Transition(1, 0), fpf.DiscreteSensor(h, [0, 0, 1])
+    )
+    found = fpf.smooth(EKF, model, np.arange(300), np.c_[0 * y, 0 * y, 1 + y])
+    free = scipy.linalg.null_space(h[:1])
+    cov = free @ np.linalg.inv(np.eye(2) + 300 * np.outer(free[0], free[0])) @ free.T
+    np.testing.assert_allclose(found.cov[0], cov, atol=1e-3)
+    np.testing.assert_allclose(found.mean[0], cov[0] * np.sum(1 + y), atol=1e-2)
+
+
+@pytest.mark.parametrize("filter", [fpf.EnsembleKalmanFilter(400), fpf.FeedbackParticleFilter(400)])
+def test_an_ensemble_is_smoothed_from_a_vague_prior_or_names_the_precision(filter, float32):
+    case, ys, _ = matrices("trend")
+    found, exact = case.run(fpf.smooth, filter, ys, key=0), case.solve(ys)
+    assert np.max(np.abs(found.mean - exact.mean) / exact.sd) < 6 / 400**0.5
+    assert np.max(np.abs(found.diagnostics.spread / exact.sd - 1)) < 4 / 400**0.5
+    with pytest.raises(ValueError, match="precision in use.*less vague"):
+        case.run(fpf.smooth, filter, ys, 1e12, key=0)
+
+
+def test_a_message_names_the_true_cause():
+    def run(ys, mean=0.0, step=1.0, **sensor):
+        prior, sensor = fpf.Gaussian(mean, 0), fpf.DiscreteSensor(1, 1, **sensor)
+        return fpf.run(EKF, fpf.Model(prior, fpf.Transition(step, 0), sensor), np.arange(4), ys)
+
+    for cause, call in {
+        "row 2 .*code for a missing value": lambda: run([1, 2, 9.97e36, 1]),
+        "row 0 .*other units": lambda: run([1, 2, 3, 1], mean=1e18),
+        "row 3 .*diverged": lambda: run([1, 2, 3, 1], mean=1.0, step=1e6),
+        "precision in use cannot resolve": lambda: run(np.full(4, 1e18), mean=1e18),
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            call()
+    assert run([1, 2, 9.97e36, 1], gate=4).diagnostics.gated[:, 0].tolist() == [0, 0, 1, 0]
+    with jax.enable_x64(False), pytest.warns(match="too small for float32"):
+        fpf.DiscreteSensor(1, 1e-50)
