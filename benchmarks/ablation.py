@@ -41,6 +41,7 @@ OFF = {
     "error_inflation": 0,
     "renewal": 1e6,
     "remainder": 0,
+    "even": 1e-9,
     "whitening": 1,
     "tail_blur": 0,
     "residual_distance": 0,
@@ -51,6 +52,7 @@ OFF = {
     "patience": 1e30,
     "linear_patience": Rules().patience,
     "bend": 1e30,
+    "noise_over_bend": 0,
     "decorrelation": 0,
 }
 

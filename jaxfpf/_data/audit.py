@@ -24,9 +24,10 @@ from .._model.traced_sensor import TracedSensor
 from .._tracing.compiling import compiled
 from .._tracing.traced import Traced
 from .._types import Inputs
+from .._xla.one_kernel import one_kernel
 from .faults import Fault, Status
-from .precision import unresolved_readings, with_unresolved_state
-from .probing import answers, missing_inputs, reads_time, stray_indices
+from .precision import unresolved_readings, unresolved_state
+from .probing import answers, may_read_time, missing_inputs, reads_time, stray_indices
 from .rows import Entry, Record, Rows, entries, row_at
 
 Tree = TypeVar("Tree")
@@ -118,8 +119,15 @@ def _audit(model: Model, rows: Rows, status: Status, needs: Needs) -> Status:
     # Rows that a jitted function closes over would else be folded, slowly, by the compiler.
     model, rows = detached((model, rows))
     rows = lax.optimization_barrier(rows)
-    typical = constrained(model, model.prior.typical())
     require_shapes(model, rows)
+    return one_kernel(lambda: status.otherwise_first(_faults(model, rows, needs), len(rows.t)))
+
+
+def _faults(model: Model, rows: Rows, needs: Needs) -> dict[Fault, Array]:
+    """The rows that have each fault. One that can cause another comes before it."""
+    typical, found = constrained(model, model.prior.typical()), {}
+    if isinstance(prior := finite_part(model.prior), Gaussian):
+        found[Fault.DIFFUSE] = jnp.any(prior.cov == jnp.inf)
 
     def check(row: Entry) -> dict[Fault, Array]:
         found = {Fault.NOISE: _bad_noise(model, row, needs)}
@@ -127,19 +135,16 @@ def _audit(model: Model, rows: Rows, status: Status, needs: Needs) -> Status:
             return found | _bad_readings(model.sensor, row, typical, needs)
         return found | {Fault.DEGREES: _in_degrees(model, row)}
 
-    found = lax.optimization_barrier(jax.vmap(check)(entries(rows)))
-    if isinstance(prior := finite_part(model.prior), Gaussian):
-        status = status.otherwise(Fault.DIFFUSE, jnp.any(prior.cov == jnp.inf))
-    status = status.otherwise(Fault.NOISE, found.pop(Fault.NOISE))
-    status = with_unresolved_state(status, model, rows, 0, typical)
-    found |= stray_indices(model, rows) | unresolved_readings(model, rows)
-    for fault, where in sorted(found.items(), reverse=True):
-        status = status.otherwise(fault, where)
-    if model.dtype == jnp.float32:
+    by_row = lax.optimization_barrier(jax.vmap(check)(entries(rows))) | stray_indices(model, rows)
+    found[Fault.NOISE] = by_row.pop(Fault.NOISE)
+    found |= dict(sorted(by_row.items(), reverse=True)) | unresolved_state(model, rows, 0, typical)
+    for fault, where in unresolved_readings(model, rows).items():
+        found[fault] = found.get(fault, False) | where
+    if model.dtype == jnp.float32 and may_read_time(model):
         usual = jnp.mean(rows.gap)
         coarse = (jnp.abs(jnp.spacing(rows.t)) > usual / 4) & (usual > 0)
-        status = status.otherwise(Fault.TIME_PRECISION, coarse & reads_time(model, rows))
-    return status
+        found[Fault.TIME_PRECISION] = coarse & reads_time(model, rows)
+    return found
 
 
 def require_shapes(model: Model, rows: Rows) -> None:

@@ -1,7 +1,7 @@
 """What can go wrong in a run, and how the user is told, inside and outside `jit`."""
 
 import enum
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple, TypeVar, overload
 
@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._arguments import limits
 from .._arguments.arguments import is_traced
@@ -203,6 +204,14 @@ class Status(NamedTuple):
             xp.where(found, int(fault), self.code).astype(np.int32),
             xp.where(found, xp.argmax(rows) + first_row, self.row).astype(np.int32),
         )
+
+    def otherwise_first(self, checks: Mapping[Fault, Array], rows: int) -> "Status":
+        """`otherwise` for each in turn, which compiles to one search. A scalar is for all rows."""
+        flags = jnp.stack([jnp.broadcast_to(each, rows) for each in checks.values()])
+        number, row = jnp.divmod(jnp.argmax(flags).astype(jnp.int32), rows)
+        found = (self.code == 0) & flags[number, row]
+        code = jnp.array(list(checks), jnp.int32)[number]
+        return Status(jnp.where(found, code, self.code), jnp.where(found, row, self.row))
 
 
 def first_fault(checks: Iterable[tuple[Fault, Known]], status: Status | None = None) -> Status:

@@ -11,7 +11,7 @@ from .._model import covariance
 from .._model.model import Model, blank, sensor_of
 from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
-from .faults import Fault, Status
+from .faults import Fault
 from .rows import Entry, Rows, entries, row_at
 
 # Slopes are taken over this many of the state's last digits, so that rounding in h averages out.
@@ -57,27 +57,29 @@ def unresolved_readings(model: Model, rows: Rows) -> dict[Fault, Bool[Array, " T
     coarse = jax.vmap(lambda row: _over_noise(model, row, blank(model), jnp.spacing(row.y)))(
         entries(rows)
     )
-    sizes, fine = jnp.abs(rows.y), ~coarse & ~jnp.isnan(rows.y)
-    stray = coarse & fine.any(0)[None] & (sizes > 1e3 * jnp.where(fine, sizes, 0).max(0)[None])
-    return {Fault.STRAY: stray.any(1) & ~(coarse & ~stray).any(), Fault.PRECISION: coarse.any(1)}
+    sizes = jnp.nan_to_num(jnp.abs(rows.y))
+    resolved = jnp.where(coarse, 0, sizes).max(0, keepdims=True)
+    stray = (resolved > 0) & (sizes > 1e3 * resolved)
+    return {Fault.PRECISION: (coarse & ~stray).any(1), Fault.STRAY: coarse.any(1)}
 
 
-def with_unresolved_state(
-    status: Status, model: Model, rows: Rows, k: int, x: Float[Array, " d"]
-) -> Status:
+def unresolved_state(
+    model: Model, rows: Rows, k: int, x: Float[Array, " d"]
+) -> dict[Fault, Bool[Array, " T"]]:
     """The precision is at fault only if x, in row k, is in the range of the readings."""
-    row = row_at(rows, k)
-    coarse, expected = state_unresolved(model, row, x), expected_reading(model, row, x)
+    row, far = row_at(rows, k), jnp.asarray(False)
+    coarse = _hides_noise(model, row, x) & (np.arange(len(rows.t)) == k)
     if rows.y is not None:
-        far = jnp.abs(expected) > 1e3 * jnp.nanmax(jnp.abs(rows.y), 0)
-        far &= _over_noise(model, row, x, jnp.spacing(expected) * 8)
-        status = status.otherwise(Fault.ASTRAY, coarse & far.any(), k)
-    return status.otherwise(Fault.PRECISION, coarse, k)
+        expected, largest = expected_reading(model, row, x), jnp.nan_to_num(jnp.abs(rows.y)).max(0)
+        far = _over_noise(model, row, x, 8 * jnp.spacing(expected))
+        far = jnp.any(far & (jnp.abs(expected) > 1e3 * largest))
+    return {Fault.ASTRAY: coarse & far, Fault.PRECISION: coarse}
 
 
 def collapsed(terms: Float[Array, "T m"], sd: Float[Array, "T m"]) -> Bool[Array, " T"]:
     """The rows in which a reading's forecast is nearly as sharp as the rounding so far."""
-    rounding = float(np.finfo(sd.dtype).eps) * lax.cummax(terms, 0)
+    largest = lax.scan(lambda most, row: (jnp.maximum(most, row),) * 2, terms[0], terms)[1]
+    rounding = float(np.finfo(sd.dtype).eps) * largest
     return jnp.any((terms >= 0) & (rounding > _NOTICED * sd), 1)
 
 
@@ -98,7 +100,7 @@ def smoothed_away(
     return jnp.any(jnp.isfinite(filtered) & (eps * filtered > _NOTICED * smoothed), 1)
 
 
-def state_unresolved(model: Model, row: Entry, x: Float[Array, " d"]) -> Bool[Array, ""]:
+def _hides_noise(model: Model, row: Entry, x: Float[Array, " d"]) -> Bool[Array, ""]:
     """Whether the last digit of x is worth more than the sensor's noise. It takes no derivative."""
     model, row, x = lax.stop_gradient((model, row, x))
     # Each direction moves the components that have one bit of their number set, or clear.

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model import covariance
 from .._model.dynamics import Transition
-from .._model.freezing import primitives, with_each_traced
+from .._model.freezing import primitives, traced_parts, with_each_traced
 from .._model.functions import vector
 from .._model.model import Model, sensor_of
 from .._model.sde import SDE
@@ -48,6 +48,13 @@ def answers(model: Model, t: Array, u: Inputs) -> Float[Array, " n"]:
     x = probe_state(model)
     values = [*sensor_answers(model, t, x, u), *dynamics_answers(model, t, x, u)]
     return jnp.nan_to_num(jnp.concatenate([value.ravel() for value in values]), nan=jnp.pi)
+
+
+def may_read_time(model: Model) -> bool:
+    """False if that is plain from the programs of the dynamics and the sensor."""
+    parts = traced_parts((model.dynamics, model.sensor))
+    reads = (f.reads(0, method) for f in parts for method, _ in f.programs)
+    return jax.config.jax_disable_jit or any(reads)  # type: ignore[attr-defined]
 
 
 def reads_time(model: Model, rows: Rows) -> Bool[Array, ""]:

@@ -138,7 +138,7 @@ def first_state(
 ) -> FilterState:
     """From key words, or a state that must fit."""
     if not isinstance(origin, FilterState):
-        return advancing.start_on(filter, model, record.end, origin)
+        return one_kernel(lambda: advancing.start_on(filter, model, record.end, origin))
     advancing.require_fit(filter, model, origin)
     return origin
 

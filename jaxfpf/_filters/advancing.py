@@ -7,6 +7,7 @@ from typing import ClassVar, Protocol, runtime_checkable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .._arguments import arguments
@@ -15,7 +16,7 @@ from .._data.rows import Clock, Entry
 from .._model.model import Model, general_sensor, reading_size, weights_only
 from .._model.prior import AbstractPrior, is_diffuse
 from .._model.simulator import Simulator
-from .._numerics.random import key_of, key_words
+from .._numerics.random import as_key, key_of, key_words
 from .._results.estimate import Report
 from .._results.reporting import marked, report
 from .._results.state import FilterState
@@ -54,7 +55,11 @@ def filter_words(filter: Filter, key: object) -> UInt32[Array, "2"]:
             f"{type(filter).__name__} draws random numbers, so it needs a `key`: an integer, or "
             "one such as jax.random.key(0)."
         )
-    return key_words(0 if key is None else key, FILTER_SALT)
+    if filter.random or is_foreign(filter):
+        return key_words(0 if key is None else key, FILTER_SALT)
+    # Words that nothing reads are not worth compiling a generator for.
+    as_key(0 if key is None else key)
+    return jax.device_put(np.zeros(2, np.uint32))
 
 
 def start(

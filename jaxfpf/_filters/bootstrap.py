@@ -21,6 +21,7 @@ from .._rows.beliefs import Belief, Forecast, Update, WeightedEnsemble, effectiv
 from .._rows.expectation import expected_values
 from .._rows.row import Row
 from .._types import Numbers
+from .._xla.fusion import hold
 from .._xla.loops import when
 from .base import AbstractFilter
 
@@ -71,6 +72,7 @@ class BootstrapParticleFilter(AbstractFilter):
             observation = innovation.observation
             log_weights += observation.log_density(expected_values(forecast, observation))
         # Shifting by the largest first keeps the weights' sum exact when all are tiny.
+        log_weights = hold(log_weights)
         largest = lax.stop_gradient(jnp.max(log_weights))
         rest = jax.nn.logsumexp(log_weights - largest)
         belief = WeightedEnsemble(particles, (log_weights - largest) - rest)

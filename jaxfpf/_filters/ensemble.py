@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import scipy.linalg
+import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments import constraints

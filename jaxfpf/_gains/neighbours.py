@@ -1,7 +1,7 @@
 """Lists of the sensors near each state, in place of a table of all distances."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .._arguments import arguments
 
@@ -37,7 +37,7 @@ def within(
         box = np.where(np.isfinite(box), box, 0)
         for points in (here, there):
             points[:, box > 0] = points[:, box > 0] % box[box > 0] % box[box > 0]
-    tree = KDTree(there, boxsize=box)
+    tree = scipy.spatial.KDTree(there, boxsize=box)
     reach *= 1 - 1e-9
     most = max(int(tree.query_ball_point(here, reach, return_length=True).max()), 1)
     distances, numbers = tree.query(here, np.arange(1, most + 1), distance_upper_bound=reach)

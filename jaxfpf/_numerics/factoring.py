@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._xla.fusion import hold, total
 from .._xla.one_kernel import one_kernel
-from .linalg import inner, matmul, solve_on_span
+from .linalg import LARGE, inner, lower_root, matmul, solve_on_span
 
 # The compiler vectorises more than a few short rows across them, which takes twice as long.
 _FEW, _WIDTH = 10, 48
@@ -55,6 +55,11 @@ def _factorise_jvp(
     above = matmul(inverse, along) * (1 - lower)
     d_root = (along + matmul(root, above.T - above)) * lower
     return (root, basis), (d_root, matmul(inverse, tangents[0] - matmul(d_root, basis)))
+
+
+def regular_root(a: Float[Array, "d n"]) -> tuple[Float[Array, "d d"], Float[Array, "d n"]]:
+    """For rows that are independent. One row needs no loop, and the library is faster for many."""
+    return factorise(a, 0.0) if 1 < len(a) < LARGE else lower_root(a)
 
 
 def whitened(deviations: Float[Array, "d N"]) -> tuple[Float[Array, "d d"], Float[Array, "d N"]]:

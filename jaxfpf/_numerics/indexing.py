@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._xla.fusion import row_total
+
 
 def take(values: Array, index: Int[np.ndarray, " n"]) -> Array:
     """values[index], as a slice where it is one."""
@@ -37,4 +39,4 @@ def sum_into(values: Array, target: Int[np.ndarray, " n"], size: int) -> Array:
     rank = np.arange(len(target)) - (np.cumsum(counts) - counts)[target[order]]
     index = np.full((width, size), -1)
     index[rank, target[order]] = order
-    return take_or_zero(values, index.ravel()).reshape(width, size, *values.shape[1:]).sum(0)
+    return row_total(take_or_zero(values, index.ravel()).reshape(width, size, *values.shape[1:]))

@@ -18,7 +18,7 @@ from .._xla.one_kernel import one_kernel
 from .._xla.skipping import only_if
 
 SMALL = 4
-_LARGE = 32
+LARGE = 32
 
 
 def column(vector: ArrayLike, like: Array) -> Array:
@@ -84,7 +84,7 @@ def lower_root(
         regular &= jnp.all(jnp.abs(pivots) > 2 * cutoff * norm(a, 1))
         return (upper.T * jnp.sign(pivots)[None], basis.T * jnp.sign(pivots)[:, None]), regular
 
-    if not _LARGE <= a.shape[0] <= a.shape[1]:
+    if not LARGE <= a.shape[0] <= a.shape[1]:
         return _gram_schmidt(a, cutoff)
     return _if_regular(householder, lambda a: _gram_schmidt(a, cutoff), a)
 
@@ -148,7 +148,7 @@ def cholesky(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         root, rounding = jnp.linalg.cholesky(cov), 8 * len(cov) * float(np.finfo(cov.dtype).eps)
         return root, jnp.all(jnp.diagonal(root) ** 2 > rounding * jnp.diagonal(cov))
 
-    return _if_regular(library, _eliminate, cov) if len(cov) >= _LARGE else _eliminate(cov)
+    return _if_regular(library, _eliminate, cov) if len(cov) >= LARGE else _eliminate(cov)
 
 
 def _eliminate(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:

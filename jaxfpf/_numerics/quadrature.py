@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 

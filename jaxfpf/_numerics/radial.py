@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, PyTree
 
 from .._xla.fusion import chain, hold
@@ -37,15 +37,16 @@ def _profiles(d: int, z: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     # The profile of order a + 1 is minus the derivative of that of order a, and the recurrence
     # down from it only adds positive terms.
     gaussian = hold(bounded_exp(log_scale - z))
-    unscaled = log_scale.ndim == 0 and d <= 5
+    unscaled = log_scale.ndim == 0 and d <= 10
     slope = hold((_fitted_gamma if unscaled else _summed_gamma)(d, z, gaussian, log_scale) / 2)
     return gaussian, (2 * z * slope + gaussian) / d, slope
 
 
 def _fitted_gamma(d: int, z: Array, gaussian: Array, log_scale: Array) -> Array:
-    """γ(a, z) z^(−a) = Γ(a) (z + exp(−z) P(z/(z + 12)))^(−a) for a = d/2 + 1; 6 or 11 digits."""
+    """γ(a, z) z^(−a) = Γ(a) (z + exp(−z) P(z/(z + 12)))^(−a) for a = d/2 + 1; 5 or 10 digits."""
     a = d / 2 + 1
-    rest = polynomial(_gamma_fit(a, 11 if z.dtype == jnp.float32 else 23), z / (z + _PIVOT))
+    degree = (11 if z.dtype == jnp.float32 else 23) + 4 * (d > 5)
+    rest = polynomial(_gamma_fit(a, degree), z / (z + _PIVOT))
     w = z + gaussian * bounded_exp(-log_scale) * rest
     power = w ** (d // 2 + 1) * (jnp.sqrt(w) if d % 2 else 1)
     return math.gamma(a) * bounded_exp(log_scale) / power

@@ -48,7 +48,12 @@ def as_key(key: object) -> PRNGKeyArray:
 
 def key_words(key: object, salt: int | Array) -> UInt32[Array, "2"]:
     """Two words drawn from a JAX key. Different salts make one key safe for different jobs."""
-    return jax.random.bits(jax.random.fold_in(as_key(key), salt), (2,), jnp.uint32)
+    return _words(as_key(key), salt)
+
+
+@jax.jit
+def _words(key: PRNGKeyArray, salt: int | Array) -> UInt32[Array, "2"]:
+    return jax.random.bits(jax.random.fold_in(key, salt), (2,), jnp.uint32)
 
 
 def key_of(words: UInt32[Array, "2"]) -> PRNGKeyArray:

@@ -11,7 +11,7 @@ from .._arguments import limits
 from .._data import faults
 from .._data.audit import Needs, detached
 from .._data.faults import Fault, Status
-from .._data.precision import cancelled, collapsed, smoothed_away, with_unresolved_state
+from .._data.precision import cancelled, collapsed, smoothed_away, unresolved_state
 from .._data.probing import dynamics_answers
 from .._data.rounding import Corrections, rounded_away
 from .._data.rows import Entry, Record, entries, row_at
@@ -19,6 +19,7 @@ from .._model.freezing import is_reverse_only, replaced
 from .._model.model import Model, general_sensor, weights_only
 from .._model.prior import is_diffuse
 from .._model.traced_sensor import TracedSensor
+from .._xla.one_kernel import one_kernel
 from .estimate import Estimate, Report
 from .state import FilterState
 
@@ -29,7 +30,8 @@ def conclude(
     model: Model, record: Record, state: FilterState, reports: Report, needs: Needs
 ) -> Estimate:
     """The estimate for a record's rows, from their stacked reports and the state after them."""
-    status, found = _verdict(*detached((model, record, reports, needs))), reports.diagnostics
+    given, found = detached((model, record, reports, needs)), reports.diagnostics
+    status = one_kernel(lambda: _verdict(*given))
     if record.unknown is not None:
         predicted, sd = faults.void_if(record.unknown, (found.predicted, found.innovation_sd))
         found = replaced(found, predicted=predicted, innovation_sd=sd)
@@ -44,32 +46,34 @@ def conclude(
 
 
 def _verdict(model: Model, record: Record, reports: Report, needs: Needs) -> Status:
-    found, status = reports.diagnostics, record.status
+    found, rows, count = reports.diagnostics, record.rows, len(record.rows.t)
     finite = reports.finite(is_diffuse(model.prior)) & jnp.isfinite(found.log_likelihood)
-    status = status.otherwise(Fault.TOO_STIFF, found.pseudo_steps >= limits.PSEUDO_STEPS)
+    checks = {
+        Fault.TOO_STIFF: found.pseudo_steps >= limits.PSEUDO_STEPS,
+        Fault.STEPS_RAN_OUT: found.substeps < 0,
+    }
     broken = jnp.argmax(~finite)
-    first = ~finite & (jnp.arange(len(finite)) == broken)
-    status = status.otherwise(Fault.STEPS_RAN_OUT, found.substeps < 0)
+    first = ~finite & (jnp.arange(count) == broken)
     if needs.derivatives:
-        no_slope = first & jnp.any(
-            jnp.isfinite(found.predicted) & jnp.isnan(found.innovation_sd), 1
-        )
+        no_slope = jnp.any(jnp.isfinite(found.predicted) & jnp.isnan(found.innovation_sd), 1)
         start = jnp.where(broken > 0, reports.mean[broken - 1], model.prior.typical())
-        in_dynamics = _lacks_slope(model, row_at(record.rows, broken), start)
-        status = status.otherwise(Fault.DYNAMICS_SLOPE, no_slope & in_dynamics)
-        status = status.otherwise(Fault.SENSOR_SLOPE, no_slope)
+        in_dynamics = _lacks_slope(model, row_at(rows, broken), start)
+        checks[Fault.DYNAMICS_SLOPE] = first & no_slope & in_dynamics
+        checks[Fault.SENSOR_SLOPE] = first & no_slope
     if isinstance(model.sensor, TracedSensor):
-        status = status.otherwise(Fault.UNEXPLAINED, first & (found.log_likelihood == -jnp.inf))
-    status = status.otherwise(Fault.NOT_FINITE, ~finite)
-    status = with_unresolved_state(status, model, record.rows, len(finite) - 1, reports.mean[-1])
+        checks[Fault.UNEXPLAINED] = first & (found.log_likelihood == -jnp.inf)
+    checks[Fault.NOT_FINITE] = ~finite
+    checks |= unresolved_state(model, rows, count - 1, reports.mean[-1])
     if reports.terms is not None and general_sensor(model) is None:
-        sd = jnp.where(jnp.isnan(record.rows.y), jnp.inf, found.innovation_sd)
-        status = status.otherwise(Fault.TOO_VAGUE, collapsed(reports.terms, sd))
-    lost = jax.vmap(lambda row, x: cancelled(model, row, x))(entries(record.rows), reports.mean)
-    status = status.otherwise(Fault.CANCELLATION, lost)
+        sd = jnp.where(jnp.isnan(rows.y), jnp.inf, found.innovation_sd)
+        checks[Fault.TOO_VAGUE] = collapsed(reports.terms, sd)
+    at_means = jax.vmap(lambda row, x: cancelled(model, row, x))
+    checks[Fault.CANCELLATION] = at_means(entries(rows), reports.mean)
     corrections = Corrections(found.spread, found.innovation_sd)
-    lost = rounded_away(model, record.rows, reports.mean, found.substeps, corrections)
-    return status.otherwise(Fault.ROUNDED_AWAY, lost)
+    checks[Fault.ROUNDED_AWAY] = rounded_away(
+        model, rows, reports.mean, found.substeps, corrections
+    )
+    return record.status.otherwise_first(checks, count)
 
 
 def _lacks_slope(model: Model, row: Entry, x: Array) -> Array:

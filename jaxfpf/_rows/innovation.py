@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.conditioning import Posterior, Readings, condition
-from .._numerics.factoring import shorten
+from .._numerics.factoring import regular_root, shorten
 from .._numerics.linalg import (
-    lower_root,
     matmul,
     norm,
     safe_inverse,
@@ -28,7 +27,7 @@ from .observation import Observation
 
 def _root_with_identity(a: Array) -> tuple[Array, Array]:
     """L with LLᵀ = I + aaᵀ, and L⁻¹a. Forming aaᵀ would lose the I beside a vague prior."""
-    root, basis = lower_root(jnp.concatenate([a, jnp.eye(len(a), dtype=a.dtype)], 1))
+    root, basis = regular_root(jnp.concatenate([a, jnp.eye(len(a), dtype=a.dtype)], 1))
     return root, basis[:, : a.shape[1]]
 
 

@@ -16,6 +16,7 @@ from .._model.model import Model, blank, general_sensor, sensor_of
 from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
 from .._numerics.linalg import cholesky, column, solve_lower
+from .._xla.fusion import row_total
 
 
 def mean_reading(model: Model, row: Entry) -> Callable[[Array], Array]:
@@ -103,7 +104,7 @@ class Observation(NamedTuple):
     def log_density(self, values: Float[Array, "m N"]) -> Float[Array, " N"]:
         """Of y, for each column of `values` taken as h."""
         residuals = angles.wrap(self.y[:, None] - values, self.angles)
-        return self.log_normaliser - jnp.sum(self.whiten(residuals) ** 2, 0) / 2
+        return self.log_normaliser - row_total(self.whiten(residuals) ** 2) / 2
 
     def near(self, predicted: Float[Array, " m"]) -> "Observation":
         """With the circle cut opposite `predicted`, so that y − h needs no more wrapping."""

@@ -11,6 +11,7 @@ from .._data.rows import Entry
 from .._model.model import Model, constrained, general_sensor
 from .._numerics.random import Purpose, Stream
 from .._types import Inputs
+from .._xla.fusion import row_total
 from .observation import Observation, mean_reading
 from .prediction import Gap, Piece, ensemble_error, move_ensemble
 
@@ -69,7 +70,7 @@ class Row(NamedTuple):
         if general_sensor(self.model) is None:
             observation = self.observation(particles)
             return observation.log_density(observation.values(particles))
-        return jnp.sum(self.log_terms(particles), 0)
+        return row_total(self.log_terms(particles))
 
     def log_terms(self, particles: Float[Array, "d N"]) -> Float[Array, "k N"]:
         """The terms of that for a sensor that is not Gaussian: one a component, or one in all."""

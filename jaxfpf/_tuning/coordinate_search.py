@@ -8,7 +8,7 @@ A walk along the axis finds the far side.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .._arguments.constraints import Covariance
 from .history import History

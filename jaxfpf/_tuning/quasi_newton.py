@@ -1,7 +1,7 @@
 """L-BFGS with a line search, for a loss that draws no random numbers."""
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .coordinate_search import escape, sweep
 from .history import History

@@ -32,8 +32,9 @@ def can_pay(model: Model) -> bool:
 
 def augmented(
     forecast: Forecast, row: Row, inflation: Float[Array, ""]
-) -> tuple[Float[Array, "c d N"], Float[Array, ""]]:
-    """The start, and the noise if the model has any; and how far the drift is from linear.
+) -> tuple[Float[Array, "c d N"], Float[Array, ""], Float[Array, ""]]:
+    """The start, and the noise if the model has any; how far the drift is from linear; and how
+    large the noise is. Both are shares of the forecast's variances, summed.
 
     forecast = drift(start) + noise, where drift is the crossing without noise. That defines the
     noise, so it holds for any number of substeps and any kind of noise. The user's `inflation`,
@@ -48,8 +49,9 @@ def augmented(
     if not is_noiseless(row.model):
         noise = angles.wrap(end - _drift(start, row), row.model.angles)
         parts, drifted = jnp.stack([start, noise]), end - noise
-    bend = unexplained(start, drifted, spread(centre(end)[1]))
-    return inflated(parts, factor), jnp.where(row.dt > 0, bend, 0)
+    scale = spread(centre(end)[1])
+    bend, blur = unexplained(start, drifted, scale), spread(end - drifted) * safe_inverse(scale)
+    return inflated(parts, factor), jnp.where(row.dt > 0, bend, 0), jnp.sum(blur**2)
 
 
 def forecast_again(parts: Float[Array, "c d N"], row: Row) -> Float[Array, "d N"]:

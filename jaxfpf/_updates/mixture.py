@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -106,8 +107,9 @@ class MixtureUpdate(AbstractSampledUpdate):
         augmented, back = particles[None], None
         wanted = looking_back.can_pay(model) if self.look_back is None else self.look_back
         if wanted and not model.continuous:
-            before, bend = looking_back.augmented(likelihood.forecast, row, self.inflation)
-            back = observed & ((bend > self.rules.bend) | bool(self.look_back))
+            before, bend, blur = looking_back.augmented(likelihood.forecast, row, self.inflation)
+            pays = bend > self.rules.bend + self.rules.noise_over_bend * blur
+            back = observed & (pays | bool(self.look_back))
             if not has_gaussian_noise(model):
                 # Such dynamics may not take a fraction, and would not follow it smoothly.
                 back &= ~show_whole(given).any()
@@ -128,7 +130,9 @@ class MixtureUpdate(AbstractSampledUpdate):
             def if_needed(_: Array, found: _Progress) -> _Progress:
                 return lax.cond(found.unfinished(), stage, lambda found: found, found)
 
-            found = lax.fori_loop(0, looking_back.STAGES, if_needed, found)
+            found = lax.fori_loop(
+                0, looking_back.STAGES, jax.checkpoint(if_needed, prevent_cse=False), found
+            )
         else:
             found = stage(found)
         return found._replace(particles=jnp.where(observed, found.particles, given))

@@ -44,6 +44,8 @@ class Rules(NamedTuple):
     remainder: Constant = 1.0
     """The power of the remainder in the weights."""
 
+    even: Constant = 0.002
+    """Weights are not evened out while N/ESS exceeds 1 by less than this."""
     whitening: Constant = 0.15
     """The share of the transport's distances that is measured in whitened coordinates."""
     tail_blur: Constant = 0.5
@@ -70,6 +72,8 @@ class Rules(NamedTuple):
 
     bend: Constant = 0.002
     """A row looks back if a linear map leaves this much of the forecast's variances, summed."""
+    noise_over_bend: Constant = 0.1
+    """And this many times the noise's share of them, which blurs the bend."""
     decorrelation: Constant = 1.0
     """The share of a map's noise's chance correlation with the ensemble that is removed."""
 

@@ -170,10 +170,13 @@ def _equal_particles(
     fresh = 0 if stage.alone else stage.rules.fresh_noise
     values = kernels.centres + jnp.exp(fresh * log_share / 2) * kernels.offsets
 
-    def equalised() -> Array:
-        return stage.equalise(values, weights, where, rank)
+    # Weights that are nearly even are left to the match of the moments, and set in smoothly.
+    share = jnp.clip(n * uneven / stage.rules.even - 1, 0, 1)
 
-    moved = only_if(eps < 1, equalised, values) if stage.linear else equalised()
+    def equalised() -> Array:
+        return stage.equalise(values, 1 / n + share * (weights - 1 / n), where, rank)
+
+    moved = only_if(share > 0, equalised, values)
     if not stage.alone:
         drawn = -jnp.expm1(fresh * log_share)
         # √drawn, but with derivatives at 0.

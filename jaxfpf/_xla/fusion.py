@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, UInt
 # XLA's CPU compiler splits a longer sum into several kernels, and fuses nothing into them.
 FUSED_SUM = 32
 FOLDED_SUM = 8 * FUSED_SUM
+_FEW_ROWS = 8
 
 
 @jax.custom_jvp
@@ -45,6 +46,16 @@ def _divide_by_one(x: Array, disguise: Array) -> Array:
 def total(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
     """The sum along the last axis."""
     return folded_sum(x) if x.shape[-1] <= FOLDED_SUM else jnp.sum(x, -1)
+
+
+def row_total(x: Float[Array, "k *rest"]) -> Float[Array, "*rest"]:
+    """The sum along the first axis. XLA hands a long one to a library, with the arithmetic before
+    it, and that takes up to 50 times as long as adding a few rows."""
+    return (
+        sum((x[k] for k in range(1, len(x))), x[0])
+        if 0 < len(x) <= _FEW_ROWS
+        else jnp.sum(hold(x), 0)
+    )
 
 
 def folded_sum(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:

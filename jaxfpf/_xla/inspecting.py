@@ -17,12 +17,12 @@ TYPES = {"f32": np.float32, "f64": np.float64}
 
 _SAFE = frozenset(
     """abs and atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare concatenate
-    constant convert cosine digamma divide dynamic_slice dynamic_update_slice erf exponential
-    exponential_minus_one floor func gather if iota is_finite lgamma log log_plus_one logistic
-    maximum minimum negate not optimization_barrier or pad power reduce_precision remainder reshape
-    return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
-    shift_right_arithmetic shift_right_logical sign sine slice sqrt square subtract tan tanh
-    transpose while xor""".split()  # noqa: SIM905
+    constant convert cosine digamma divide dynamic_slice dynamic_update_slice erf
+    exponential exponential_minus_one floor func gather if iota is_finite lgamma log
+    log_plus_one logistic maximum minimum negate next_after not optimization_barrier or pad
+    power reduce_precision remainder reshape return reverse round_nearest_afz
+    round_nearest_even rsqrt select shift_left shift_right_arithmetic shift_right_logical
+    sign sine slice sqrt square subtract tan tanh transpose while xor""".split()  # noqa: SIM905
 )
 _SOLVERS = ("lapack_strsm_ffi", "lapack_dtrsm_ffi")
 # Beyond this size, separate kernels are faster: they are better tuned, and can share cores.

@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
@@ -38,7 +39,14 @@ def one_kernel(f: Callable[[], Result]) -> Result:
     """f(), which returns arrays, as one kernel where that is possible."""
     if not is_available():
         return f()
-    return jax.tree.map(_mark.bind, jax.jit(f)())
+    program, form = jax.make_jaxpr(f, return_shape=True)()
+    given = [_mark_transpose.bind(x) if _may_move(x) else x for x in program.consts]
+    found = jax.jit(lambda given: jax.core.eval_jaxpr(program.jaxpr, given))(given)
+    return jax.tree.unflatten(jax.tree.structure(form), map(_mark.bind, found))
+
+
+def _may_move(x: object) -> bool:
+    return isinstance(x, jax.core.Tracer) and eqx.is_inexact_array(x)
 
 
 def _lower(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]:
@@ -110,3 +118,11 @@ batching.defvectorized(_mark)
 ad.deflinear2(_mark, lambda cotangent, _: [cotangent])
 mlir.register_lowering(_mark, lambda _, value: [value])
 mlir.register_lowering(_mark, _lower, platform="cpu", cacheable=False)
+
+# The same for the backward pass, whose results are the cotangents of the call's operands.
+_mark_transpose = Primitive(_NAME + "_transpose")
+_mark_transpose.def_impl(_same)
+_mark_transpose.def_abstract_eval(_same)
+batching.defvectorized(_mark_transpose)
+ad.deflinear2(_mark_transpose, lambda x, _: [x if isinstance(x, ad.Zero) else _mark.bind(x)])
+mlir.register_lowering(_mark_transpose, lambda _, value: [value])

@@ -1,0 +1,109 @@
+"""The wait for a first result on Lorenz-63, each in a new process, in seconds of processor time."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+ROWS, MEMBERS, STEPS, PERIOD = 200, 100, 25, 0.25
+
+
+def plain(ys):
+    """The yardstick: a stochastic EnKF in plain JAX."""
+    import jax
+    import jax.numpy as jnp
+
+    def drift(x):
+        return jnp.array(
+            [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+        )
+
+    def runge_kutta(_, x, dt=PERIOD / STEPS):
+        k1 = drift(x)
+        k2 = drift(x + dt / 2 * k1)
+        k3 = drift(x + dt / 2 * k2)
+        return x + dt / 6 * (k1 + 2 * (k2 + k3) + drift(x + dt * k3))
+
+    def row(x, given):
+        y, key = given
+        x = jax.vmap(lambda x: jax.lax.fori_loop(0, STEPS, runge_kutta, x))(x)
+        cov = jnp.cov(x.T)
+        perturbed = y + 2**0.5 * jax.random.normal(key, x.shape)
+        x += (perturbed - x) @ jnp.linalg.solve(cov + 2 * jnp.eye(3), cov)
+        return x, x.mean(0)
+
+    @jax.jit
+    def run(ys, key):
+        keys = jax.random.split(key, len(ys) + 1)
+        x = jnp.array([1.509, -1.531, 25.46]) + 2**0.5 * jax.random.normal(keys[0], (MEMBERS, 3))
+        return jax.lax.scan(row, x, (ys, keys[1:]))[1]
+
+    return run(ys, jax.random.key(0))
+
+
+def ours(name, ys):
+    import jax
+    import numpy as np
+
+    import jaxfpf as fpf
+
+    model, ts = fpf.problems.lorenz63(), PERIOD * np.arange(1, ROWS + 1)
+    filter = fpf.ExtendedKalmanFilter() if name == "ekf" else fpf.FeedbackParticleFilter(MEMBERS)
+
+    def likelihood(cov):
+        changed = fpf.Model(model.prior, model.dynamics, fpf.DiscreteSensor(model.sensor.h, cov))
+        return fpf.run(filter, changed, ts, ys, key=0, t0=0).log_likelihood
+
+    return (jax.grad(likelihood) if name == "gradient" else likelihood)(2.0)
+
+
+def _child(name, file):
+    """Prints the time with the imports, and without."""
+    import jax
+    import numpy as np
+
+    if name != "plain":
+        import jaxfpf  # noqa: F401
+
+    ys, start = np.load(file), time.process_time()
+    jax.block_until_ready(plain(ys) if name == "plain" else ours(name, ys))
+    print(time.process_time(), time.process_time() - start)
+
+
+def main():
+    import numpy as np
+
+    import jaxfpf as fpf
+
+    from .common import row, table
+
+    with tempfile.TemporaryDirectory() as folder:
+        file, ts = f"{folder}/ys.npy", PERIOD * np.arange(1, ROWS + 1)
+        np.save(file, fpf.simulate(fpf.problems.lorenz63(), ts, key=0, t0=0).ys)
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+
+        def wait(name, variables=(), repeats=2):
+            command = [sys.executable, "-m", __spec__.name, name, file]
+            environment = os.environ | dict(variables)
+            outputs = (subprocess.check_output(command, env=environment) for _ in range(repeats))
+            return np.min([list(map(float, text.split())) for text in outputs], 0)
+
+        header = "First result", "With imports, s", "Over the plain EnKF", "Without, s", "Over it"
+        table("From a new process", header)
+        yardstick = wait("plain", repeats=3)
+        for title, found in {
+            "Plain EnKF": yardstick,
+            "EKF": wait("ekf"),
+            "Default FPF": wait("fpf"),
+            "Its gradient": wait("gradient", repeats=1),
+            "EKF, from the cache": wait("ekf", cache, 3),
+        }.items():
+            row(title, *(f"{x:.1f}" for x in np.c_[found, found / yardstick].ravel()))
+
+
+if __name__ == "__main__":
+    _child(*sys.argv[1:]) if sys.argv[1:] else main()
