@@ -71,6 +71,40 @@ def _child(name, file):
     print(time.process_time(), time.process_time() - start)
 
 
+def program_size(filter):
+    """What a traced run holds: equations, and copies of the dynamics, a stage and a factorisation.
+
+    The dynamics are a map with noise, marked by an operation that the library never uses.
+    """
+    import collections
+
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxfpf as fpf
+    from jaxfpf._tracing.program import equations
+
+    dynamics = fpf.Transition(lambda t, x, u: jnp.cbrt(x[::-1]), 0.1)
+    model = fpf.Model(fpf.Gaussian(np.ones(6), 1), dynamics, fpf.DiscreteSensor(np.eye(2, 6), 1))
+    run = jax.make_jaxpr(lambda ys: fpf.run(filter, model, np.arange(9), ys, key=0, throw=False))
+    found = list(equations(run(np.ones((9, 2))).jaxpr))
+    loops = collections.Counter(
+        each.params["jaxpr"].jaxpr.debug_info.func_name
+        for each in found
+        if each.primitive.name == "scan"
+    )
+    in_loop = [each for each in found if each.primitive.name == "scan"]
+    rows = max((list(equations(each.params["jaxpr"].jaxpr)) for each in in_loop), key=len)
+    return {
+        "Equations": len(found),
+        "Dynamics, in a row": sum(each.primitive.name == "cbrt" for each in rows),
+        "Dynamics, in all": sum(each.primitive.name == "cbrt" for each in found),
+        "Transports": loops["scale"],
+        "Factorisations": loops["eliminate"],
+    }
+
+
 def main():
     import numpy as np
 
@@ -78,6 +112,16 @@ def main():
 
     from .common import row, table
 
+    filters = {
+        "EKF": fpf.ExtendedKalmanFilter(),
+        "Default FPF": fpf.FeedbackParticleFilter(MEMBERS),
+    }
+    sizes = {name: program_size(filter) for name, filter in filters.items()}
+    table(
+        "The traced program",
+        ["Filter", *sizes["EKF"]],
+        ([k, *v.values()] for k, v in sizes.items()),
+    )
     with tempfile.TemporaryDirectory() as folder:
         file, ts = f"{folder}/ys.npy", PERIOD * np.arange(1, ROWS + 1)
         np.save(file, fpf.simulate(fpf.problems.lorenz63(), ts, key=0, t0=0).ys)

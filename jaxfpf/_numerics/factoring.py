@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._xla.fusion import hold, total
 from .._xla.one_kernel import one_kernel
-from .linalg import LARGE, inner, lower_root, matmul, solve_on_span
+from .linalg import LARGE, diagonal, inner, lower_root, matmul, solve_on_span
 
 # The compiler vectorises more than a few short rows across them, which takes twice as long.
 _FEW, _WIDTH = 10, 48
@@ -37,7 +37,7 @@ def factorise(
 
     wide = jnp.pad(a, [(0, 0), (0, max(_WIDTH - n, 0) * (d > _FEW))])
     rows, products = one_kernel(lambda: lax.scan(eliminate, wide, index))
-    squares = jnp.sum(jnp.where(np.eye(d, dtype=bool), products, 0), 1)
+    squares = diagonal(products)
     scales = hold(jnp.where(squares <= floors, 0, 1 / jnp.sqrt(squares)))
     lower = jnp.where(np.tri(d, dtype=bool), products.T * scales[None], 0)
     return lower, rows[:, :n] * scales[:, None]

@@ -43,6 +43,11 @@ def inner(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]
     return matmul(a, b.T)
 
 
+def diagonal(a: Float[Array, "d d"]) -> Float[Array, " d"]:
+    """`jnp.diagonal` transposes to a scatter, which keeps a backward pass from being one kernel."""
+    return jnp.sum(jnp.where(np.eye(len(a), dtype=bool), a, 0), 1)
+
+
 @jax.custom_jvp
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√x, with gradient 0 at 0."""

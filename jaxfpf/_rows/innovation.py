@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.conditioning import Posterior, Readings, condition
 from .._numerics.factoring import regular_root, shorten
 from .._numerics.linalg import (
+    diagonal,
     matmul,
     norm,
     safe_inverse,
@@ -119,7 +120,7 @@ class Innovation(NamedTuple):
         return jnp.sum((self.residual - matmul(self.whitened, best)) ** 2) + jnp.sum(best**2)
 
     def gaussian_log_density(self) -> Float[Array, ""]:
-        log_det = jnp.sum(jnp.log(jnp.diagonal(self._root()[0])))
+        log_det = jnp.sum(jnp.log(diagonal(self._root()[0])))
         return self.observation.log_normaliser - log_det - self.nis() / 2
 
     def kernels(self) -> tuple[Float[Array, " N"], Float[Array, "m N"], Float[Array, ""]]:
@@ -138,7 +139,7 @@ class Innovation(NamedTuple):
         root = _root_with_identity(jnp.sqrt(share / n) * scatter)[0]
         shrink = safe_sqrt(1 - share)
         scores = solve_lower(root, bias[:, None] + shrink * scatter)
-        logs = self.observation.log_normaliser - jnp.sum(jnp.log(jnp.diagonal(root))) - math.log(n)
+        logs = self.observation.log_normaliser - jnp.sum(jnp.log(diagonal(root))) - math.log(n)
         inverse = solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
         within = safe_sqrt(jnp.maximum(1 - jnp.sum(inverse**2, 0), 0))
         draws = normal_points(len(root), n, root.dtype)

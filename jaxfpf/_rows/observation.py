@@ -15,7 +15,7 @@ from .._model import covariance
 from .._model.model import Model, blank, general_sensor, sensor_of
 from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
-from .._numerics.linalg import cholesky, column, solve_lower
+from .._numerics.linalg import cholesky, column, diagonal, solve_lower
 from .._xla.fusion import row_total
 
 
@@ -72,7 +72,7 @@ class Observation(NamedTuple):
     @property
     def pivots(self) -> Float[Array, " m"]:
         """Each component's noise, given that of those before it."""
-        return jnp.diagonal(self.root) if self.correlated else self.root
+        return diagonal(self.root) if self.correlated else self.root
 
     @property
     def log_normaliser(self) -> Float[Array, ""]:

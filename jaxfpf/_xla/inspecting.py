@@ -1,5 +1,6 @@
 """Whether XLA can emit a lowered call as one CPU kernel, and what must be rewritten first."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -16,11 +17,11 @@ StandIn: TypeAlias = Callable[[Array, Array], Array]
 TYPES = {"f32": np.float32, "f64": np.float64}
 
 _SAFE = frozenset(
-    """abs and atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare concatenate
-    constant convert cosine digamma divide dynamic_slice dynamic_update_slice erf
-    exponential exponential_minus_one floor func gather if iota is_finite lgamma log
-    log_plus_one logistic maximum minimum negate next_after not optimization_barrier or pad
-    power reduce_precision remainder reshape return reverse round_nearest_afz
+    """abs and asinh atan2 bitcast_convert broadcast_in_dim case cbrt ceil clamp compare
+    concatenate constant convert cosine digamma divide dynamic_slice dynamic_update_slice
+    erf erfc exponential exponential_minus_one floor func gather if iota is_finite lgamma
+    log log_plus_one logistic maximum minimum negate next_after not optimization_barrier or
+    pad power reduce_precision remainder reshape return reverse round_nearest_afz
     round_nearest_even rsqrt select shift_left shift_right_arithmetic shift_right_logical
     sign sine slice sqrt square subtract tan tanh transpose while xor""".split()  # noqa: SIM905
 )
@@ -30,12 +31,19 @@ _MOST_ENTRIES = 2**15
 
 
 def rewrites(
-    call: ir.Operation, functions: ir.SymbolTable, done: str
+    call: ir.Operation, functions: ir.SymbolTable, done: str, most: int | None
 ) -> list[tuple[ir.Operation, StandIn]] | None:
-    """None if it cannot be one kernel. Functions whose names begin with `done` are known to be."""
+    """None if it cannot be one kernel, or has over `most` operations.
+
+    Functions whose names begin with `done` are known to be one.
+    """
     pending, seen, found = [call], set(), []
 
-    while pending:
+    for count in itertools.count():
+        if not pending:
+            break
+        if count == most:
+            return None
         op = pending.pop()
         kind = op.name.partition(".")[2]
         pending += [inner.operation for region in op.regions for block in region for inner in block]

@@ -25,6 +25,8 @@ Values: TypeAlias = Sequence[ir.Value]
 
 # What XLA hands to its libraries changes between releases, so this is for those that were tested.
 _TESTED = {(0, 10), (0, 12)}
+# The time to compile a kernel grows faster than its length, and backward passes get long.
+_MOST_BACKWARDS = 4000
 _NAME = "jaxfpf_one_kernel"
 _ATTRIBUTES = "mhlo.frontend_attributes"
 _REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -49,7 +51,9 @@ def _may_move(x: object) -> bool:
     return isinstance(x, jax.core.Tracer) and eqx.is_inexact_array(x)
 
 
-def _lower(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]:
+def _lower(
+    context: mlir.LoweringRuleContext, value: ir.Value, most: int | None = None
+) -> list[ir.Value]:
     owner, module = value.owner, context.module_context
     alone = getattr(module.axis_context, "num_devices", None) == 1
     if not alone or module.lowering_parameters.for_export or isinstance(owner, ir.Block):
@@ -58,7 +62,7 @@ def _lower(context: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]
     if call.name != "func.call" or not call.operands or _ATTRIBUTES in call.attributes:
         return [value]
     call.attributes[_ATTRIBUTES] = ir.DictAttr.get({})
-    if (needed := rewrites(call, module.symbol_table, _NAME)) is not None:
+    if (needed := rewrites(call, module.symbol_table, _NAME, most)) is not None:
         for op, stand_in in needed:
             _replace(context, op, stand_in)
         _request(call, module)
@@ -106,7 +110,7 @@ def _replace(context: mlir.LoweringRuleContext, op: ir.Operation, f: StandIn) ->
     op.erase()
 
 
-def _same(x: Result) -> Result:
+def _same(x: Result, most: int | None = None) -> Result:
     return x
 
 
@@ -115,8 +119,8 @@ _mark = Primitive(_NAME)
 _mark.def_impl(_same)
 _mark.def_abstract_eval(_same)
 batching.defvectorized(_mark)
-ad.deflinear2(_mark, lambda cotangent, _: [cotangent])
-mlir.register_lowering(_mark, lambda _, value: [value])
+ad.deflinear2(_mark, lambda cotangent, _, **__: [cotangent])
+mlir.register_lowering(_mark, lambda _, value, **__: [value])
 mlir.register_lowering(_mark, _lower, platform="cpu", cacheable=False)
 
 # The same for the backward pass, whose results are the cotangents of the call's operands.
@@ -124,5 +128,8 @@ _mark_transpose = Primitive(_NAME + "_transpose")
 _mark_transpose.def_impl(_same)
 _mark_transpose.def_abstract_eval(_same)
 batching.defvectorized(_mark_transpose)
-ad.deflinear2(_mark_transpose, lambda x, _: [x if isinstance(x, ad.Zero) else _mark.bind(x)])
+ad.deflinear2(
+    _mark_transpose,
+    lambda x, _: [x if isinstance(x, ad.Zero) else _mark.bind(x, most=_MOST_BACKWARDS)],
+)
 mlir.register_lowering(_mark_transpose, lambda _, value: [value])
