@@ -23,7 +23,7 @@ def test_the_import_changes_no_setting_and_loads_no_extra():
         "import jax, sys; before = dict(jax.config.values); import jaxfpf;"
         "from jax._src.xla_bridge import backends_are_initialized as started;"
         "print(before.items() <= jax.config.values.items(), started(),"
-        " {'pandas', 'matplotlib'} & set(sys.modules))"
+        " {'pandas', 'matplotlib', 'scipy.optimize', 'scipy.spatial'} & set(sys.modules))"
     )
     assert python("-c", check).strip() == "True False set()"
 

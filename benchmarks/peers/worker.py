@@ -19,7 +19,7 @@ LOST = 3
 
 
 def optimum(name, records):
-    """The median score of a large bootstrap filter, or of the exact one where that is known."""
+    """The mean score of a large bootstrap filter, or of the exact one where that is known."""
     problem, estimates = PROBLEMS[name], records.xs
     if name in OPTIMUM:
         from .with_jaxfpf import pf
@@ -27,7 +27,7 @@ def optimum(name, records):
         n, threshold, jitter = OPTIMUM[name]
         settings = {"threshold": threshold, "jitter": jitter}
         estimates = timing.prepare(pf(name, n), records.ys, "loop", settings)(settings, False)[0]
-    return float(np.median(records.scores(problem, estimates)))
+    return float(np.mean(records.scores(problem, estimates)))
 
 
 def measure(contender, records, job):
@@ -46,14 +46,14 @@ def measure(contender, records, job):
 
         def once(settings):
             estimates, us = trial(settings, False)
-            return np.median(scores(estimates)), us
+            return np.mean(scores(estimates)), us
 
         if job["choose"]:
             settings, score = choose(once, settings, contender.grid, MARGIN * best)
             point = {}
         else:
             estimates, us = trial(settings)
-            score, lost = np.median(scores(estimates)), np.mean(scores(estimates) > LOST * best)
+            score, lost = np.mean(scores(estimates)), np.mean(scores(estimates) > LOST * best)
             point = {"lost": lost, "us": {mode: us}}
         point |= {"n": n, "settings": settings, "ratio": score / best}
         points.append(point | {"reached": bool(score <= MARGIN * best)})

@@ -1,6 +1,6 @@
 """The constants of the mixture update.
 
-docs/method.md has each rule's reason and measured effect. `python -m benchmarks.ablation` measures
+docs/architecture.md has each rule's reason and measured effect. `python -m benchmarks.ablation` measures
 those, by passing the update other values.
 """
 

@@ -57,6 +57,7 @@ def test_matrix_products(spec, left, right, whole):
         (lambda x: jnp.convolve(x, x), 8),
         (lambda x: jnp.interp(x, jnp.arange(8.0), x**2), 8),
         (lambda x: jax.scipy.special.erf(x) + jax.scipy.special.gammaln(x * x), 8),
+        (lambda x: jax.scipy.special.erfc(x) + jnp.arcsinh(x) + jnp.spacing(x), 8),
         (lambda x: jnp.abs(jnp.exp(1j * x) + 1), 8),
         (lambda x: x * jax.random.normal(jax.random.key(0), x.shape), 8),
     ],

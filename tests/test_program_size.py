@@ -1,0 +1,23 @@
+"""The wait for a first result follows the size of the traced program, so that is bounded."""
+
+import pytest
+
+import jaxfpf as fpf
+from benchmarks.delay import program_size
+
+
+# The FPF crosses a gap to forecast, to find the noise, and to look back. Its transport stands once
+# for the CPU and once for other devices, of which only one is compiled.
+@pytest.mark.parametrize(
+    "filter, limits",
+    [
+        (fpf.ExtendedKalmanFilter(), [2000, 1, 4, 0, 1]),
+        (fpf.FeedbackParticleFilter(100), [5700, 3, 5, 2, 10]),
+    ],
+)
+def test_a_run_holds_few_copies_of_its_parts(filter, limits, float32):
+    found = program_size(filter)
+    assert found["Dynamics, in a row"] >= 1 and found["Factorisations"] >= 1
+    assert {
+        name: n for (name, n), most in zip(found.items(), limits, strict=True) if n > most
+    } == {}
