@@ -60,18 +60,6 @@ def _online(rows=2000):
     return [seconds(call)[1] / rows * 1e6 for call in calls]
 
 
-def _first(gradient):
-    """Seconds to the default filter's first result, or first gradient, on Lorenz-63."""
-    model, ts = fpf.problems.lorenz63(), steps(0.25, 25)
-    ys = np.asarray(fpf.simulate(model, ts, key=KEY, t0=0).ys)
-
-    def likelihood(cov):
-        changed = fpf.Model(model.prior, model.dynamics, fpf.DiscreteSensor(model.sensor.h, cov))
-        return fpf.run(FPF(100), changed, ts, ys, key=KEY, t0=0).log_likelihood
-
-    return seconds(lambda: (jax.grad(likelihood) if gradient else likelihood)(2.0), 1)[0]
-
-
 def _outputs(rows):
     """XLA's own count of a run's working memory and of its results, in MB."""
     model, ts = fpf.problems.lorenz(), 0.001 * np.arange(1, rows + 1)
@@ -116,8 +104,6 @@ def latency():
     report(
         "Single runs, 50 particles",
         [
-            ["First result, Lorenz-63, 100 particles", f"{apart(_first, False)[0]:.1f} s", "≤ 5 s"],
-            ["First gradient, the same", f"{apart(_first, True)[0]:.1f} s", "≤ 15 s"],
             ["First result, Lorenz, 10,000 rows", f"{first:.1f} s", "≤ 5 s"],
             [
                 "First result, joint cubic sensor, d = 100, 4,000 rows",

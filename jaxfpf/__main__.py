@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -49,22 +50,25 @@ def _show(demo: _Demo, seed: int) -> tuple[Estimate, Simulation]:
         "EKF": fpf.ExtendedKalmanFilter(),
     }
     print(f"{demo.title} ({demo.rows:,} steps)")
-    print(f"  {'':20}{'RMSE':>7}{'run, s':>9}{'compile, s':>12}")
+    print(f"  {'':20}{'RMSE':>7}{'run, s':>9}{'compile, s':>12}", flush=True)
+
+    def timed(filter: fpf.AbstractFilter) -> tuple[Estimate, float]:
+        start = time.perf_counter()
+        found = fpf.run(filter, model, ts, truth.ys, key=key, t0=0.0, keep_particles=True)
+        return found, time.perf_counter() - start
+
+    # The slowest to compile gets a core to itself.
+    with ThreadPoolExecutor(2) as pool:
+        firsts = [seconds for _, seconds in pool.map(timed, filters.values())]
     estimates = []
-    for name, filter in filters.items():
-        seconds = []
-        for _ in range(2):
-            start = time.perf_counter()
-            found = fpf.run(filter, model, ts, truth.ys, key=key, t0=0.0, keep_particles=True)
-            seconds.append(time.perf_counter() - start)
+    for (name, filter), first in zip(filters.items(), firsts, strict=True):
+        found, seconds = timed(filter)
         mean, states = found.mean, truth.xs
         if demo.unsigned:
             members = mean[:, None] if found.particles is None else found.particles
             mean, states = jnp.abs(members).mean(1), jnp.abs(states)
         error = metrics.rmse(mean, states)
-        print(
-            f"  {name:20}{error:7.3f}{seconds[1]:9.3f}{seconds[0] - seconds[1]:12.1f}", flush=True
-        )
+        print(f"  {name:20}{error:7.3f}{seconds:9.3f}{first - seconds:12.1f}", flush=True)
         estimates.append(found)
     return estimates[0], truth
 

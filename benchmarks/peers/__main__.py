@@ -1,4 +1,4 @@
-"""The time that each filter needs to come within 10% of the optimum's score."""
+"""The time that each filter needs to come within 10% of the optimum's mean score."""
 
 import argparse
 import json

@@ -90,12 +90,14 @@ def smoothed_away(
     smoothed: Float[Array, "T d"],
     means: Float[Array, "T d"],
 ) -> Bool[Array, " T"]:
-    """The same for smoothed spreads beside filtered ones. Without noise some are zero by right, and
-    the component's largest stands in."""
+    """The same for smoothed spreads beside filtered ones. At a bound, or without noise, some are
+    zero by right, and the component's largest stands in."""
     x, eps = blank(model), float(np.finfo(filtered.dtype).eps)
     exact = jnp.any(jax.vmap(lambda row: noise_variance(model, row, x))(entries(rows)) == 0)
     smoothed = jnp.where(
-        exact, (smoothed + eps**0.5 * jnp.abs(means)).max(0, keepdims=True), smoothed
+        exact | (smoothed == 0),
+        (smoothed + eps**0.5 * jnp.abs(means)).max(0, keepdims=True),
+        smoothed,
     )
     return jnp.any(jnp.isfinite(filtered) & (eps * filtered > _NOTICED * smoothed), 1)
 

@@ -181,7 +181,10 @@ def solve_lower(
     """L⁻¹b, or L⁻ᵀb."""
     d = root.shape[0]
     if d > SMALL:
-        return solve_triangular(root, b.reshape(d, -1), transpose).reshape(b.shape)
+        # The library wakes its threads even for a small system, which can take a millisecond.
+        return one_kernel(lambda: solve_triangular(root, b.reshape(d, -1), transpose)).reshape(
+            b.shape
+        )
     matrix = root.T if transpose else root
     solved: dict[int, Array] = {}
     for i in reversed(range(d)) if transpose else range(d):

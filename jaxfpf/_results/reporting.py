@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.freezing import replaced
+from .._model.linearity import has_linear_sensor
 from .._model.model import Model, constrained, general_sensor
 from .._numerics import angles
 from .._numerics.linalg import matmul, norm, safe_inverse
@@ -93,7 +94,9 @@ def report(
         pseudo_steps=jnp.asarray(update.pseudo_steps, jnp.int32),
         substeps=jnp.asarray(substeps, jnp.int32),
     )
-    terms = norm(innovation.factor, 1) if innovation.terms is None else innovation.terms
+    if (terms := innovation.terms) is None:
+        # Only a linear sensor's spread tells of the state's, which is what gets rounded.
+        terms = norm(innovation.factor, 1) * has_linear_sensor(model)
     terms *= innovation.observation.duration
     return describe(model, belief, diagnostics)._replace(terms=terms)
 

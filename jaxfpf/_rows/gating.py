@@ -15,7 +15,7 @@ from .._numerics.linalg import norm, safe_inverse
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
 from .._numerics.special import mills_ratio
-from .._xla.loops import when
+from .._xla.skipping import only_if
 from .beliefs import Belief, KalmanBelief, Normal, moments, weights_of
 from .innovation import Innovation
 from .row import Row
@@ -91,9 +91,9 @@ def judge(
         jumps, _BASE * _MEMORY * side, _BASE * (memory + side * (memory * side < 0)) + side * streak
     )
     sizes = jnp.where(jumps, jnp.abs(found.residuals), 0)
-    jump = when(
+    jump = only_if(
         jumps.any(),
-        lambda _: _jump(moments(forecast), found.innovation, sizes, again, row),
+        lambda: _jump(moments(forecast), found.innovation, sizes, again, row),
         jnp.zeros(row.model.dim, sizes.dtype),
     )
     return counts.at[: len(old)].set(
@@ -136,7 +136,7 @@ def jumped(belief: Belief, jump: Float[Array, " d"], row: Row) -> Belief:
     def draws(n: int) -> Float[Array, "d n"]:
         return row.stream.normal_pair(Purpose.JITTER, (len(jump), n), jump.dtype, 2)[0]
 
-    def widened(belief: Belief) -> Belief:
+    def widened() -> Belief:
         if not isinstance(belief, Normal):
             noise = centre(draws(belief.particles.shape[1]), weights_of(belief))[1]
             return belief._replace(particles=belief.particles + jump[:, None] * noise)
@@ -145,4 +145,4 @@ def jumped(belief: Belief, jump: Float[Array, " d"], row: Row) -> Belief:
             return belief._replace(root=belief.root + jump[:, None] * draws(k) / k**0.5)
         return KalmanBelief.of(belief).compressed(jnp.diag(jump)).plain()
 
-    return when(jnp.any(jump > 0), widened, belief)
+    return only_if(jnp.any(jump > 0), widened, belief)

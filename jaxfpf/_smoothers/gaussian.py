@@ -105,7 +105,7 @@ def _regressed(
     """
     d, ahead = len(now.mean), cross(_remembering(before), row.gap, sigma_points(row.model))[0]
     ahead = ahead if jump is None else ahead.compressed(jnp.diag(jump))
-    after, earlier = jnp.split(ahead.joined().root, [-d])
+    after, earlier = jnp.split(ahead.joined().root, [len(ahead.mean)])
     shift = angles.wrap(now.mean - ahead.mean[:d], row.model.angles)
     if m := len(ahead.mean) - d:
         observation = row.observation(ahead.mean[:d, None])

@@ -1,7 +1,7 @@
 """The constants of the mixture update.
 
-docs/architecture.md has each rule's reason and measured effect. `python -m benchmarks.ablation` measures
-those, by passing the update other values.
+docs/architecture.md has each rule's reason and measured effect. `python -m benchmarks.ablation`
+measures those, by passing the update other values.
 """
 
 from typing import NamedTuple, TypeAlias

@@ -125,3 +125,65 @@ def test_blocks_are_smoothed_apart():
     ys = fpf.simulate(model, ts, key=0).ys
     found, exact = (fpf.smooth(each, model, ts, ys, key=1) for each in (filter, EKF))
     assert rms((found.mean - exact.mean) / exact.diagnostics.spread) < 1.5 / 25**0.5
+
+
+def test_local_smoothers_take_increments_over_subdivided_gaps():
+    ts, alone = np.arange(1.0, 9), np.arange(2)
+    model = fpf.Model(fpf.Gaussian([0, 0], 1), fpf.SDE(0, 1, 0.25), fpf.ContinuousSensor(1, 0.3))
+    near = fpf.Localized.from_coordinates(fpf.ConstantGain(), alone, alone, 0.5)
+    ys = fpf.simulate(model, ts, key=0, t0=0).ys
+    found, exact = (
+        fpf.smooth(each, model, ts, ys, key=1, t0=0)
+        for each in (fpf.EnsembleKalmanFilter(N, localization=near), EKF)
+    )
+    assert rms((found.mean - exact.mean) / exact.diagnostics.spread) < 3 / N**0.5
+    assert rms(found.diagnostics.spread / exact.diagnostics.spread - 1) < 3 / N**0.5
+
+
+def test_a_diffuse_start_is_the_limit_of_a_vague_one_also_with_increments_and_a_lag():
+    ts, sensor = np.arange(1.0, 9), fpf.ContinuousSensor([1, 0], 0.3)
+    dynamics = fpf.SDE(lambda t, x, u: jnp.array([x[1], -0.1 * x[0]]), [0, 1], 0.25)
+    found, vague = (
+        fpf.smooth(EKF, fpf.Model(fpf.Gaussian([0, 0], p), dynamics, sensor), ts, np.sin(ts), lag=2)
+        for p in (np.inf, 1e10)
+    )
+    np.testing.assert_allclose(found.mean, vague.mean, atol=1e-7)
+    np.testing.assert_allclose(found.cov, vague.cov, atol=1e-7)
+    assert abs(found.log_likelihood - vague.log_likelihood - np.log(1e10)) < 1e-7
+
+
+class Wrapped(fpf.AbstractFilter):
+    """A user's own Gaussian filter, which knows nothing of smoothing."""
+
+    random = False
+
+    def start(self, prior, key):
+        return fpf.extend.GaussianBelief(*prior.moments())
+
+    def predict(self, belief, row):
+        return EKF.predict(belief, row)
+
+    def update(self, forecast, row):
+        return EKF.update(forecast, row)
+
+
+def test_a_users_gaussian_filter_is_smoothed_across_a_jump():
+    model = fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(1, 0.01), fpf.DiscreteSensor(1, 1, gate=4))
+    ts = np.arange(30)
+    found, exact = (
+        fpf.smooth(each, model, ts, 20.0 * (ts > 9) + np.sin(ts), draws=400, key=0)
+        for each in (Wrapped(), EKF)
+    )
+    np.testing.assert_allclose(found.mean, exact.mean, atol=1e-9)
+    np.testing.assert_allclose(found.cov, exact.cov, atol=1e-9)
+    assert rms((found.paths.mean(0) - exact.mean) / exact.diagnostics.spread) < 3 / 400**0.5
+
+
+def test_sigma_points_smooth_a_linear_model_that_is_not_written_as_one():
+    model = CASE.model()
+    model = fpf.Model(model.prior, model.dynamics, model.sensor, constrain=lambda x: x)
+    found = fpf.smooth(fpf.UnscentedKalmanFilter(), model, np.arange(ROWS), YS, inputs=CASE.h)
+    exact = CASE.solve(YS)
+    np.testing.assert_allclose(found.mean, exact.mean, atol=1e-9)
+    np.testing.assert_allclose(found.cov, exact.cov, atol=1e-9)
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood)

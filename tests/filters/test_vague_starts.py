@@ -252,3 +252,10 @@ def test_a_message_names_the_true_cause():
     assert run([1, 2, 9.97e36, 1], gate=4).diagnostics.gated[:, 0].tolist() == [0, 0, 1, 0]
     with jax.enable_x64(False), pytest.warns(match="too small for float32"):
         fpf.DiscreteSensor(1, 1e-50)
+
+
+def test_a_steep_sensor_is_not_taken_for_a_vague_prior(float32):
+    sensor = fpf.DiscreteSensor(lambda t, x, u: x**3, 0.01)
+    model = fpf.Model(fpf.Gaussian(0, 1e4), fpf.Transition(1, 1e-4), sensor)
+    found = fpf.run(fpf.FeedbackParticleFilter(100), model, np.arange(20), np.full(20, 8.0), key=0)
+    assert abs(found.mean[-1, 0] - 2) < 0.03
