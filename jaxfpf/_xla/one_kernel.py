@@ -39,7 +39,7 @@ def is_available() -> bool:
 
 def one_kernel(f: Callable[[], Result]) -> Result:
     """f(), which returns arrays, as one kernel where that is possible."""
-    if not is_available():
+    if not is_available() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return f()
     program, form = jax.make_jaxpr(f, return_shape=True)()
     given = [_mark_transpose.bind(x) if _may_move(x) else x for x in program.consts]
