@@ -14,8 +14,8 @@ from .._model.freezing import is_reverse_only
 from .._model.linearity import stays_gaussian
 from .._model.model import Model
 from .._model.prior import AbstractPrior, diffuse_part, finite_part
-from .._numerics.conditioning import Posterior, resolved_product
-from .._numerics.linalg import matmul, norm
+from .._numerics.conditioning import Posterior
+from .._numerics.linalg import norm
 from .._rows.beliefs import Belief, Forecast, KalmanBelief, Normal, Update
 from .._rows.expectation import Transform, expectation, sigma_points
 from .._rows.gaussian_forecast import cross, with_columns, with_slope_at_zero
@@ -77,13 +77,9 @@ def _given(belief: KalmanBelief, found: Posterior, width: int) -> KalmanBelief:
     k = belief.root.shape[1]
 
     def of(part: KalmanBelief) -> KalmanBelief:
-        shared, own = jnp.split(with_columns(part.root, k, width - k), [width], 1)
-        slopes = shared if part.diffuse is None else jnp.concatenate([shared, part.diffuse], 1)
-        return KalmanBelief(
-            part.mean + matmul(slopes, found.mean),
-            jnp.concatenate([matmul(slopes, found.root), own], 1),
-            None if found.diffuse is None else resolved_product(slopes, found.diffuse),
-        )
+        wide = part._replace(root=with_columns(part.root, k, width - k))
+        given = wide.given(width, found)
+        return given._replace(root=jnp.concatenate([given.root, wide.root[:, width:]], 1))
 
     return of(belief)._replace(past=belief.past and of(belief.past))
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from .._model.model import Model, constrained
 from .._numerics import angles
-from .._numerics.linalg import compress
+from .._numerics.conditioning import Posterior, resolved_product
+from .._numerics.linalg import compress, matmul
 from .._numerics.moments import centre
 from .innovation import Innovation
 
@@ -37,6 +38,19 @@ class KalmanBelief(NamedTuple):
     def plain(self) -> "GaussianBelief | KalmanBelief":
         """In the form that states store, if it has no more than that holds."""
         return GaussianBelief(*self[:2]) if self.diffuse is None and self.past is None else self
+
+    def slopes(self, k: int) -> Float[Array, "d n"]:
+        """In the first k of z, and in δ."""
+        root = self.root[:, :k]
+        return root if self.diffuse is None else jnp.concatenate([root, self.diffuse], 1)
+
+    def given(self, k: int, known: "KalmanBelief | Posterior") -> "KalmanBelief":
+        """With `known` in place of those. The root's further columns are left out."""
+        slopes = self.slopes(k)
+        diffuse = None if known.diffuse is None else resolved_product(slopes, known.diffuse)
+        return KalmanBelief(
+            self.mean + matmul(slopes, known.mean), matmul(slopes, known.root), diffuse
+        )
 
     def joined(self) -> "KalmanBelief":
         """With the past as further rows."""

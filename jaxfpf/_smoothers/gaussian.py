@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import angles
-from .._numerics.conditioning import resolved_product
 from .._numerics.linalg import compress, matmul, norm, safe_inverse
 from .._rows.beliefs import Belief, KalmanBelief
 from .._rows.expectation import sigma_points
@@ -46,21 +45,21 @@ class GaussianSmoother(AbstractSmoother[KalmanBelief]):
     ) -> Link[KalmanBelief]:
         now = KalmanBelief.of(filtered)
         past = now.past or _regressed(KalmanBelief.of(before), now, row, jump)
-        slopes, own = _slopes(past, row.model.dim), past.root[:, row.model.dim :]
+        d = row.model.dim
+        slopes, own = past.slopes(d), past.root[:, d:]
 
         def draw(paths: Paths, key: PRNGKeyArray) -> Paths:
             return past.mean[:, None] + matmul(slopes, paths) + _noise(own, key, paths.shape[1])
 
-        return Link(lambda later: _image(past.mean, slopes, later).compressed(own), draw)
+        return Link(lambda later: past.given(d, later).compressed(own), draw)
 
     def shown(
         self, filtered: Belief, smoothed: KalmanBelief, paths: Paths | None
     ) -> tuple[Belief, Float[Array, "d draws"] | None]:
         now = KalmanBelief.of(filtered)
-        slopes = _slopes(now, len(now.mean))
-        found = _image(now.mean, slopes, smoothed)
+        found = now.given(d := len(now.mean), smoothed)
         if paths is not None:
-            paths = now.mean[:, None] + matmul(slopes, paths)
+            paths = now.mean[:, None] + matmul(now.slopes(d), paths)
             if found.diffuse is not None:
                 paths = jnp.where(safe_inverse(norm(found.diffuse, 1))[:, None] > 0, jnp.nan, paths)
         return found, paths
@@ -79,17 +78,6 @@ def _remembering(belief: KalmanBelief) -> KalmanBelief:
     past = _coordinates(belief)
     root = jnp.pad(past.root, [(0, 0), (0, len(belief.mean))])
     return belief._replace(past=past._replace(root=root))
-
-
-def _slopes(belief: KalmanBelief, d: int) -> Float[Array, "rows n"]:
-    """In z and δ."""
-    root = belief.root[:, :d]
-    return root if belief.diffuse is None else jnp.concatenate([root, belief.diffuse], 1)
-
-
-def _image(mean: Array, slopes: Float[Array, "rows n"], of: KalmanBelief) -> KalmanBelief:
-    diffuse = None if of.diffuse is None else resolved_product(slopes, of.diffuse)
-    return KalmanBelief(mean + matmul(slopes, of.mean), matmul(slopes, of.root), diffuse)
 
 
 def _noise(root: Float[Array, "n k"], key: PRNGKeyArray, draws: int) -> Paths:
