@@ -125,9 +125,10 @@ def _audit(model: Model, rows: Rows, status: Status, needs: Needs) -> Status:
 
 def _faults(model: Model, rows: Rows, needs: Needs) -> dict[Fault, Array]:
     """The rows that have each fault. One that can cause another comes before it."""
-    typical, found = constrained(model, model.prior.typical()), {}
+    typical, found, bad_prior = constrained(model, model.prior.typical()), {}, jnp.asarray(False)
     if isinstance(prior := finite_part(model.prior), Gaussian):
         found[Fault.DIFFUSE] = jnp.any(prior.cov == jnp.inf)
+        bad_prior = ~covariance.is_valid(prior.cov, definite=False)
 
     def check(row: Entry) -> dict[Fault, Array]:
         found = {Fault.NOISE: _bad_noise(model, row, needs)}
@@ -136,7 +137,7 @@ def _faults(model: Model, rows: Rows, needs: Needs) -> dict[Fault, Array]:
         return found | {Fault.DEGREES: _in_degrees(model, row)}
 
     by_row = lax.optimization_barrier(jax.vmap(check)(entries(rows))) | stray_indices(model, rows)
-    found[Fault.NOISE] = by_row.pop(Fault.NOISE)
+    found[Fault.NOISE] = by_row.pop(Fault.NOISE) | bad_prior
     found |= dict(sorted(by_row.items(), reverse=True)) | unresolved_state(model, rows, 0, typical)
     for fault, where in unresolved_readings(model, rows).items():
         found[fault] = found.get(fault, False) | where
@@ -180,8 +181,6 @@ def _bad_noise(model: Model, row: Entry, needs: Needs) -> Bool[Array, ""]:
     if isinstance(model.dynamics, Transition):
         cov = model.dynamics.cov_at(row.t - row.gap, x, row.u)
         valid &= covariance.is_valid(cov, definite=False)
-    if isinstance(prior := finite_part(model.prior), Gaussian):
-        valid &= covariance.is_valid(prior.cov, definite=False)
     return ~valid
 
 

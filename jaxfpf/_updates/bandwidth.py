@@ -20,19 +20,23 @@ def bandwidth(
 ) -> Float[Array, ""]:
     """The smallest ε ≥ `least` at which a Gaussian ensemble keeps this `share` effective.
 
-    It falls as 1/√N beyond 100 particles, so that ε tends to `least`. As `gaussian` rises to 1, so
-    does ε. With p = (1 − ε) g, −log ESS = Σ −½ log(1 − p²) + p b²/((1 + v)(1 + p)). The weights'
-    own ESS would do no better, and would make ε as rough as they are.
+    The share falls as 1/√N beyond 100 particles, so that ε tends to `least`, but leaves `crowding`
+    particles for each dimension. As `gaussian` rises to 1, so does ε.
+
+    With p = (1 − ε) g, −log ESS = Σ −½ log(1 − p²) + p b²/((1 + v)(1 + p)). The weights' own ESS
+    would do no better, and would make ε as rough as they are.
     """
     n, g, steps = fit.z.shape[1], signal.typical, 16
-    # With nearly as many dimensions as particles, every ensemble is a simplex and has no shape.
-    floor = jnp.minimum(jnp.maximum(least, (crowding * fit.rank / (n - 1)) ** 2), 1)
+    # With as many dimensions as particles, every ensemble is a simplex, and none can be spared.
+    needed, spare = crowding * fit.rank, jnp.maximum(n - 1 - fit.rank, 0)
+    share = jnp.maximum(share * min(100 / n, 1) ** 0.5, needed * safe_inverse(needed + spare))
+    floor = jnp.minimum(least, 1)
     floor = hold(floor + (1 - floor) * gaussian)
 
     rest = 1 - jnp.exp(jnp.log(floor) * np.linspace(1, 0, steps + 1, dtype=floor.dtype))
     p = jnp.minimum(g * rest, 1 - 1e-6)
     loss = signal.shift * rest / (1 + p) - signal.gains * safe_inverse(g) * jnp.log1p(-p * p) / 2
-    excess = hold(loss + jnp.log(share * min(100 / n, 1) ** 0.5))
+    excess = hold(loss + jnp.log(share))
     # The loss falls with ε, so the shares of the intervals in excess add up to the crossing.
     crossed = jnp.maximum(excess[:-1], 0) / jnp.maximum(
         excess[:-1] - jnp.minimum(excess[1:], 0), 1e-9

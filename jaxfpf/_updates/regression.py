@@ -27,7 +27,7 @@ class Regression(NamedTuple):
     bias: Float[Array, " m"]
     scatter: Float[Array, "m N"]
     slopes: Float[Array, "m e"]
-    rest: Float[Array, "m m"]
+    rest: Float[Array, "m q"]
 
     @property
     def rank(self) -> Float[Array, ""]:
@@ -46,11 +46,11 @@ def regress(x: Float[Array, "d N"], residuals: Float[Array, "m N"]) -> Regressio
     (d, n), residuals = x.shape, shorten(residuals)
     mean, both = centre(jnp.concatenate([x, residuals]))
     deviations, bias, scatter = both[:d], mean[d:], both[d:]
-    if d >= 2 * n:
+    if d >= n:
         # N points span N − 1 directions at most, and any basis of those whitens them.
         z = jnp.asarray(scipy.linalg.helmert(n) * n**0.5, x.dtype)
         root, slopes = jnp.split(matmul(both, z.T) / n, [d])
-        rest = jnp.zeros((len(bias), len(bias)), x.dtype)
+        rest = slopes[:, :0]
         return Regression(deviations, root, z, jnp.ones_like(z[:, 0]), bias, scatter, slopes, rest)
     factor, basis = whitened(both)
     root, alive = factor[:d, :d], (jnp.diagonal(factor)[:d] > 0).astype(x.dtype)

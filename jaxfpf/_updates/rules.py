@@ -24,8 +24,8 @@ class Rules(NamedTuple):
     """In units of Silverman's."""
     least_local_bandwidth: Constant = 1.5
     """The same for a state that is updated on its own."""
-    crowding: Constant = 1.6
-    """ε is at least (crowding · d/N)²."""
+    crowding: Constant = 3.0
+    """And about this many for each dimension, or a weighted covariance would be mostly chance."""
     hedge: Constant = 1.0
     """The evidence against a linear Gaussian update at which ε is halfway to 1."""
     curvature_evidence: Constant = 0.2

@@ -135,7 +135,7 @@ def _kalman_step(
     # The square-root form keeps S beside a vague prior.
     (m, e), z = fit.slopes.shape, fit.z
     stacked = jnp.sqrt(eps) * jnp.concatenate(
-        [factor, jnp.pad(jnp.diag(fit.alive), [(0, 0), (0, m)])]
+        [factor, jnp.pad(jnp.diag(fit.alive), [(0, 0), (0, fit.rest.shape[1])])]
     )
     lower = factorise(jnp.concatenate([stacked, jnp.eye(m + e, m, dtype=z.dtype)], 1), 0.0)[0]
     gain, root = lower[m:, :m], lower[m:, m:]

@@ -40,6 +40,8 @@ def transport(
     groups = -(-n // TRANSPORT_GROUP)
     size = -(-n // groups)
     blur = silverman(rank, size) / jnp.minimum(rank, 3)
+    # A group may have no weight at all, and then stays where it is.
+    weights = n * weights + 1e-4
     if groups == 1:
         return _displace(values, weights, points, blur, rules)
 
@@ -72,7 +74,7 @@ def _displace(
     ones = jnp.ones_like(weights)
     rest = 1 / matmul(kernel, ones)
     # The row sums that the plan has for equal weights stand for the ensemble's own measure.
-    wanted = (weights / jnp.mean(weights + 1e-20) + 1e-4) * matmul(kernel, rest)
+    wanted = weights / jnp.mean(weights) * matmul(kernel, rest)
 
     def scale(carry: tuple[Array, Array], target: Array) -> tuple[tuple[Array, Array], None]:
         own, other = carry

@@ -95,6 +95,13 @@ def test_transport_leaves_equal_weights_alone_and_follows_uneven_ones():
     np.testing.assert_allclose(move(x, weights).mean(1), x @ weights, atol=2 / 400**0.5)
 
 
+def test_a_group_of_the_transport_without_any_weight_stays_where_it_is(float32):
+    x = jnp.asarray(np.random.default_rng(0).normal(size=(2, 600)))
+    weights = jnp.tile(jnp.array([2 / 600, 0]), 300)
+    moved = jax.jit(lambda x: transport(x, weights, x, jnp.asarray(2.0), Rules()))(x)
+    np.testing.assert_allclose(moved, x, atol=1e-3)
+
+
 def test_parts_recover_the_kalman_filter_with_fewer_particles_than_states():
     d, n, ts = 24, 20, np.arange(30)
     model = fpf.Model(
