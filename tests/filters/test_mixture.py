@@ -7,7 +7,7 @@ import pytest
 from statsmodels.datasets import nile
 
 import jaxfpf as fpf
-from benchmarks import ablation
+from benchmarks import ablation, literature
 from jaxfpf._model.freezing import frozen
 from jaxfpf._model.linearity import stays_gaussian
 from jaxfpf._updates.inflation import adaptive_factor
@@ -74,6 +74,12 @@ def test_looking_back_finds_the_posterior_of_a_bent_forecast(filter):
         (found.mean[0] - np.array([mean, mean**2 + variance])) / sd, 0, atol=limit
     )
     np.testing.assert_allclose(found.diagnostics.spread[0], sd, rtol=limit)
+
+
+def test_more_particles_keep_the_track_of_eighty_states():
+    errors = scores([FPF(300)], literature.lorenz96_laplace(), 0.1 * np.arange(1, 81), 2)[0, 0]
+    # DAPPER lists this for its localised filters.
+    assert errors.max() < 0.44
 
 
 def test_inflation_answers_only_a_surprise_and_vanishes_as_n_grows():
