@@ -29,7 +29,10 @@ def sizes():
     for d in STATES:
         kinds = fpf.FeedbackParticleFilter, fpf.EnsembleKalmanFilter
         pairs = ([row_seconds(kind(n), d) for kind in kinds] for n in PARTICLES)
-        row(f"{d:,}", *(f"{1e3 * ours:.2g} ({ours / other:.1f})" for ours, other in pairs))
+        row(
+            f"{d:,}",
+            *(f"{float(f'{1e3 * ours:.2g}'):,g} ({ours / other:.1f})" for ours, other in pairs),
+        )
 
 
 def _bare_pairs(n, rows, runs):

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxfpf as fpf
+from benchmarks import literature
 from benchmarks.peers import report
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.sweep import SIZES, choose, sweep
@@ -43,6 +45,28 @@ def test_the_peers_get_the_library_s_problem(name):
     np.testing.assert_allclose(x, problem.advance(list(start), row, np), atol=1e-4)
     variance = model.dynamics.diffusion**2 * problem.period if sde else model.dynamics.cov
     np.testing.assert_allclose(variance, problem.step_sd**2, rtol=1e-6)
+
+
+def test_the_wide_ring_is_the_one_that_we_filter():
+    problem, model = PROBLEMS["laplace"], literature.lorenz96_laplace()
+    x, dt = jnp.asarray(problem.mean), jnp.asarray(problem.period / 2)
+    for _ in range(2):
+        x = model.dynamics.move(0 * dt, dt, x, None, jnp.zeros(80))
+    np.testing.assert_allclose(x, problem.advance(np.array(problem.mean), 0, np), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name, exact",
+    [
+        ("laplace", lambda y, x: scipy.stats.laplace.logpdf(y, x[::2].T, 0.5**0.5)),
+        ("poisson", lambda y, x: scipy.stats.poisson.logpmf(y, np.exp(x.T + 1))),
+    ],
+)
+def test_the_peers_weights_are_scipy_s_up_to_a_constant(name, exact):
+    problem, random = PROBLEMS[name], np.random.default_rng(0)
+    x = random.normal(size=(len(problem.mean), 5))
+    y = random.poisson(3, len(problem.h(x, np)))
+    np.testing.assert_allclose(np.diff(problem.log_density(x, y, np)), np.diff(exact(y, x).sum(1)))
 
 
 @pytest.mark.parametrize("needed", [1, 6, 20, 48, 49, 500, 600])

@@ -18,7 +18,6 @@ from .contenders import CHOSEN, LIBRARIES, contenders, read_chosen, selected
 from .problems import PROBLEMS
 
 ROOT = Path(__file__).resolve().parents[2]
-POUND = "gbp_usd/gbp_usd.csv"
 VARIABLES = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     "JAX_ENABLE_X64": "0",
@@ -30,7 +29,7 @@ VARIABLES = {
 def _parse():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
     add = parser.add_argument
-    add("folder", nargs="?", type=Path, help=f"holds {POUND}; without it that problem is skipped")
+    add("folder", nargs="?", type=Path, help=f"holds {' and '.join(records.FILES.values())}")
     add("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     add("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
     add("--filters", nargs="+", choices=sorted({c.name for p in PROBLEMS for c in contenders(p)}))
@@ -43,20 +42,23 @@ def _parse():
     args = parser.parse_args()
     if args.smoke and (args.choose or args.update):
         parser.error("--smoke goes with neither --choose nor --update")
-    if args.folder is None:
-        args.problems = [name for name in args.problems if name != "pound"]
-        print("Skipping pound–dollar: no folder was given.", file=sys.stderr)
-    elif not (args.folder / POUND).is_file():
-        parser.error(f"{args.folder / POUND} is not a file")
+    for name in set(args.problems) & set(records.FILES):
+        if args.folder is None:
+            args.problems = [other for other in args.problems if other != name]
+            print(f"Skipping {PROBLEMS[name].title}: no folder was given.", file=sys.stderr)
+        elif not (path := args.folder / records.FILES[name]).is_file():
+            parser.error(f"{path} is not a file")
     return args
 
 
 def _records(name, args):
     problem = PROBLEMS[name]
     if args.smoke:
-        problem = problem._replace(rows=problem.skip + 20, runs=2)
-    if name == "pound":
-        return records.measured(problem, args.folder / POUND)
+        # pypomp holds its own copy of the record.
+        rows = problem.rows if name == "dhaka" else problem.skip + 20
+        problem = problem._replace(rows=rows, runs=2)
+    if name in records.FILES:
+        return records.measured(problem, args.folder / records.FILES[name])
     return records.simulate(problem, int(args.choose))
 
 
@@ -78,7 +80,7 @@ def _run_all(args, results, scratch):
         done = subprocess.run(
             [*command, json.dumps(job), answer],
             cwd=ROOT,
-            env=os.environ | VARIABLES,
+            env=os.environ | VARIABLES | {records.FOLDER: str(Path(args.folder or "").resolve())},
             capture_output=True,
             text=True,
         )

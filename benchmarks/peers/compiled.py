@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from .problems import Lorenz, ring
+from .problems import Lorenz, WideRing, ring
 
 
 @numba.njit(cache=True, fastmath={"contract"})
@@ -57,8 +57,10 @@ def advance(problem):
     """A function of states (N, d) and the row."""
     flow = problem.advance
     drift = getattr(flow, "drift", None)
-    if drift is ring or isinstance(drift, Lorenz):
+    if drift is ring or isinstance(drift, Lorenz) or isinstance(flow, WideRing):
         rho = float(getattr(drift, "rho", 0))
         return lambda x, row: _runge_kutta(x, rho, flow.dt, flow.steps)
     # The other problems treat all components alike.
+    if len(problem.mean) > 10:
+        return lambda x, row: flow(x, row, np)
     return lambda x, row: flow([x], row, np)[0]

@@ -5,19 +5,26 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+from .problems import PROBLEMS
+
 CHOSEN = Path(__file__).with_name("settings.json")
-LIBRARIES = ("jaxfpf", "cuthbert", "dapper", "particles", "dynamax")
-OURS = ("feedback", "mixture")
+LIBRARIES = ("jaxfpf", "cuthbert", "dapper", "particles", "dynamax", "pypomp")
+OURS = ("feedback", "mixture", "local")
 CHAOTIC = ("lorenz63", "lorenz96")
 
-# The bootstrap filter that stands for the optimum: its particles, threshold and jitter.
+# The filter of ours that stands for the optimum, its size and its settings. For the counts it is
+# within 0.1% of a grid's. With Laplace noise the optimum is unknown.
+_JITTERED, _PLAIN = {"threshold": 0.3, "jitter": 0.7}, {}
 OPTIMUM = {
-    "lorenz63": (4000, 0.3, 0.7),
-    "lorenz96": (20_000, 0.3, 0.7),
-    "growth": (5000, 0.5, None),
-    "terrain": (5000, 0.5, None),
-    "quadratic": (2000, 0.5, None),
-    "lorenz": (2000, 0.5, None),
+    "lorenz63": ("pf", 4000, _JITTERED),
+    "lorenz96": ("pf", 20_000, _JITTERED),
+    "growth": ("pf", 5000, _PLAIN),
+    "terrain": ("pf", 5000, _PLAIN),
+    "quadratic": ("pf", 2000, _PLAIN),
+    "lorenz": ("pf", 2000, _PLAIN),
+    "poisson": ("ekf", None, {}),
+    "laplace": ("feedback", 256, {}),
+    "dhaka": ("pf", 2000, _PLAIN),
 }
 
 # Where the sweeps of the bootstrap filters and of our two begin. That only saves compilations.
@@ -29,6 +36,7 @@ _STARTS = {
     "quadratic": (24, 16),
     "lorenz": (32, 16),
     "pound": (16, 12),
+    "poisson": (4096, 48),
 }
 
 
@@ -68,8 +76,38 @@ def read_chosen():
 
 
 def contenders(problem):
+    return {"laplace": _on_the_wide_ring, "dhaka": _on_dhaka}.get(problem, _usual)(problem)
+
+
+def _on_the_wide_ring(problem):
+    """The Gaussian filters take the noise's variance. Unlocalised weights lose the track."""
+    inflation = {"inflation": (1.02, 1.0, 1.04)}
+    near = {"radius": (26.0, 18.0, 36.0)} | inflation
+    iterations = {"iterations": (1, 2), "lag": (4, 2, 6), "rotate": (True,)} | inflation
+    return [
+        Contender("jaxfpf", "feedback", "FPF", 96, 256),
+        Contender("jaxfpf", "local", "FPF, localised", 24, 24, near),
+        Contender(
+            "cuthbert", "pf", "bootstrap", 1024, 1024, {"jitter": (1.0,), "threshold": (0.5,)}
+        ),
+        Contender("cuthbert", "local_enkf", "EnKF, localised", 64, 64, near),
+        Contender("dapper", "letkf", "LETKF", 24, 24, near),
+        Contender("dapper", "ienks", "iEnKS", 48, 96, iterations),
+    ]
+
+
+def _on_dhaka(problem):
+    return [
+        Contender("jaxfpf", "feedback", "FPF", 48, 256),
+        Contender("jaxfpf", "mixture", "mixture filter", 48, 256),
+        Contender("jaxfpf", "pf", "bootstrap", 48),
+        Contender("pypomp", "pfilter", "bootstrap", 48),
+    ]
+
+
+def _usual(problem):
     weighted, ours = _STARTS[problem]
-    chaotic, gaussian = problem in CHAOTIC, problem != "pound"
+    chaotic, gaussian = problem in CHAOTIC, PROBLEMS[problem].family == "normal"
     resampling = {"jitter": (0.5, 0.0, 1.0), "threshold": (0.5, 0.25)}
     if chaotic or problem == "lorenz":
         resampling["jitter"] = (1.0, 0.5, 0.75, 1.4, 2.0)
@@ -88,8 +126,14 @@ def contenders(problem):
         Contender("jaxfpf", "pf", "bootstrap", weighted, grid=resampling),
         Contender("cuthbert", "pf", "bootstrap", weighted, grid=resampling),
         Contender("particles", "pf", "bootstrap", weighted, grid=resampling),
-        Contender("dynamax", "ekf", "EKF", grid=extra),
     ]
+    if problem == "poisson":
+        found += [
+            Contender("jaxfpf", "ekf", "EKF"),
+            Contender("dynamax", "moments", "conditional moments"),
+        ]
+    else:
+        found += [Contender("dynamax", "ekf", "EKF", grid=extra)]
     if gaussian:
         spread = {"alpha": (1.0, 0.5, 3**0.5)}
         found += [

@@ -8,14 +8,16 @@ from .problems import PROBLEMS
 from .report import curves, time
 from .worker import MARGIN
 
-COLOURS = dict(zip(LIBRARIES, ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#555555"), strict=True))
+_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#555555", "#e69f00"
+COLOURS = dict(zip(LIBRARIES, _COLOURS, strict=True))
 MARKERS = {"feedback": "o", "mixture": "D", "pf": "s", "enkf": "^", "ienks": "*", "ukf": "P"}
+MARKERS |= {"local": "v", "local_enkf": "v", "letkf": "v", "pfilter": "s", "moments": "h"}
 CEILING = 3
 
 
 def draw(results, path):
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
-    panels, lines = list(figure.subplots(2, 4).flat), {}
+    figure = Figure(figsize=(13, 9.5), layout="constrained")
+    panels, lines = list(figure.subplots(3, 4).flat), {}
     for name, axes in zip([name for name in PROBLEMS if name in results], panels, strict=False):
         for curve in curves(name, results[name]):
             ours = curve.contender.name in OURS

@@ -1,7 +1,8 @@
-"""The problems, in a form that every library can use. All but the last are in `jaxfpf.problems`.
+"""The problems, in a form that every library can use. The first six are in `jaxfpf.problems`.
 
-A state is a list of components, each a scalar or an array over particles: JAX runs that several
-times as fast as one array with `roll`. `xp` is `numpy` or `jax.numpy`.
+A small state is a list of components, each a scalar or an array over particles: JAX runs that
+several times as fast as one array with `roll`. A wide one is an array. `xp` is `numpy` or
+`jax.numpy`.
 """
 
 from collections.abc import Callable
@@ -58,6 +59,18 @@ def ring(x):
     return [(x[(i + 1) % len(x)] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(len(x))]
 
 
+class WideRing(NamedTuple):
+    dt: float
+    steps: int
+
+    def __call__(self, x, row, xp):
+        def drift(x):
+            padded = xp.concatenate([x[0][-2:], x[0], x[0][:1]])
+            return [(padded[3:] - padded[:-3]) * padded[1:-2] - padded[2:-1] + 8]
+
+        return Flow(drift, *self)([x], row, xp)[0]
+
+
 def _grow(x, row, xp):
     return [x[0] / 2 + 25 * x[0] / (1 + x[0] ** 2) + 8 * xp.cos(1.2 * (row + 1))]
 
@@ -68,11 +81,21 @@ def _height(x, xp):
     return [20 * xp.sin(east / 9) * xp.cos(north / 13) + ridges]
 
 
+# Up to constants, for a reading y where the sensor has the value h.
+_LOG_DENSITIES = {
+    "normal": lambda y, h, sd, xp: -0.5 / sd**2 * (y - h) ** 2,
+    "laplace": lambda y, h, sd, xp: -(2**0.5) / sd * abs(y - h),
+    "poisson": lambda y, h, sd, xp: y * h - xp.exp(h),
+    "volatility": lambda y, h, sd, xp: -0.5 * (h + y**2 * xp.exp(-h)),
+}
+
+
 class Problem(NamedTuple):
-    """At each row x ← advance(x, row, xp) + N(0, step_sd²) and y = h(x, xp) + N(0, sensor_sd²).
+    """At each row x ← advance(x, row, xp) + N(0, step_sd²) and y = h(x, xp) + noise.
 
     For a `continuous` sensor, y is the increment over `period`, divided by it. Without a
-    `sensor_sd`, y is normal about zero with log-variance h. The first `skip` rows are not scored.
+    `sensor_sd`, h is a count's log-rate or a return's log-variance. The first `skip` rows are not
+    scored.
     """
 
     title: str
@@ -88,20 +111,45 @@ class Problem(NamedTuple):
     period: float = 1.0
     continuous: bool = False
     unsigned: bool = False
+    family: str = "normal"
+
+    def parts(self, x):
+        """An array as a state."""
+        return x if len(x) > 10 else list(x)
 
     def log_density(self, x, y, xp):
-        """Up to a constant."""
-        values = self.h(x, xp)
-        if self.sensor_sd is None:
-            return -0.5 * (values[0] + y[0] ** 2 * xp.exp(-values[0]))
-        return -0.5 / self.sensor_sd**2 * sum((y[i] - v) ** 2 for i, v in enumerate(values))
+        values, term = self.h(x, xp), _LOG_DENSITIES[self.family]
+        if isinstance(values, list):
+            return sum(term(y[i], h, self.sensor_sd, xp) for i, h in enumerate(values))
+        return term(y, values.T, self.sensor_sd, xp).sum(-1)
 
     def scored(self, x):
         """The function of the state whose posterior mean is wanted."""
         return abs(x) if self.unsigned else x
 
+    def scores(self, records, estimates):
+        """For each run, the time mean of the RMS error over components."""
+        squares = (estimates - self.scored(records.xs)) ** 2 + records.variance
+        return np.sqrt(squares.mean(2))[:, self.skip :].mean(1)
 
-_ATTRACTOR = tuple(Flow(ring, 0.05, 400)(list(8 + np.sin(1.7 * np.arange(10))), 0, np))
+
+class Published(NamedTuple):
+    """A model that each library has in its own form. The estimates are rows' log-likelihoods."""
+
+    title: str
+    rows: int
+    runs: int
+    skip: int = 0
+
+    def scores(self, records, estimates):
+        """One over the geometric mean of the readings' densities: the width of the forecasts."""
+        return np.exp(-estimates.mean((1, 2)))
+
+
+def _on_attractor(d):
+    return tuple(Flow(ring, 0.05, 400)(list(8 + np.sin(1.7 * np.arange(d))), 0, np))
+
+
 _RHO, _SIGMA, _LEVEL = 0.974324, 0.169728, -0.918311
 
 PROBLEMS = {
@@ -110,7 +158,7 @@ PROBLEMS = {
         lambda x, xp: x, 2**0.5, rows=300, runs=12, skip=30, period=0.25,
     ),
     "lorenz96": Problem(
-        "Lorenz-96, d = 10", _ATTRACTOR, 0.5, Flow(ring, 0.05, 6), 0.02,
+        "Lorenz-96, d = 10", _on_attractor(10), 0.5, Flow(ring, 0.05, 6), 0.02,
         lambda x, xp: x[::2], 0.7, rows=300, runs=8, skip=20,
     ),
     "growth": Problem(
@@ -132,6 +180,15 @@ PROBLEMS = {
     ),
     "pound": Problem(
         "Pound–dollar", (0.0,), _SIGMA / (1 - _RHO**2) ** 0.5, lambda x, row, xp: [_RHO * x[0]],
-        _SIGMA, lambda x, xp: [x[0] + _LEVEL], None, rows=945, runs=16,
+        _SIGMA, lambda x, xp: [x[0] + _LEVEL], None, rows=945, runs=16, family="volatility",
     ),
+    "poisson": Problem(
+        "Twenty counts", (0.0,) * 20, 0.3 / (1 - 0.95**2) ** 0.5, lambda x, row, xp: 0.95 * x, 0.3,
+        lambda x, xp: x + 1, None, rows=200, runs=8, family="poisson",
+    ),
+    "laplace": Problem(
+        "Lorenz-96, Laplace, d = 80", _on_attractor(80), 1.0, WideRing(0.05, 2), 0.0,
+        lambda x, xp: x[::2], 1.0, rows=200, runs=4, skip=50, period=0.1, family="laplace",
+    ),
+    "dhaka": Published("Dhaka", rows=600, runs=16),
 }  # fmt: skip

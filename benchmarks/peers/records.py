@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+FILES = {"pound": "gbp_usd/gbp_usd.csv", "dhaka": "dhaka/dhaka.csv"}
+FOLDER = "JAXFPF_PEERS_FOLDER"
+"""The environment variable that tells a worker where those lie."""
+
 # Under a continuous sensor the truth moves on a finer grid than any filter.
 SUBSTEPS = 4
 
@@ -16,10 +20,17 @@ class Records(NamedTuple):
     variance: np.ndarray
 
     def scores(self, problem, estimates):
-        """For each run, the time mean of the RMS error over components; ∞ if it failed."""
-        squares = (np.asarray(estimates, float) - problem.scored(self.xs)) ** 2 + self.variance
-        scores = np.sqrt(squares.mean(2))[:, problem.skip :].mean(1)
+        """For each run; ∞ if it failed."""
+        scores = problem.scores(self, np.asarray(estimates, float))
         return np.where(np.isnan(scores), np.inf, scores)
+
+
+def _reading(problem, h, rng):
+    if problem.family == "poisson":
+        return rng.poisson(np.exp(h)).astype(float)
+    if problem.family == "laplace":
+        return rng.laplace(h, problem.sensor_sd / 2**0.5)
+    return h + problem.sensor_sd * rng.standard_normal(h.shape)
 
 
 def simulate(problem, seed):
@@ -33,17 +44,20 @@ def simulate(problem, seed):
         values = [problem.h(x, np)]
         for _ in range(pieces):
             noise = problem.step_sd / pieces**0.5 * rng.standard_normal(shape)
-            x = advance(list(x), row, np) + noise
+            x = advance(problem.parts(x), row, np) + noise
             values.append(problem.h(x, np))
         values = np.array(values)
         y = (values[1:] + values[:-1]).mean(0) / 2 if problem.continuous else values[-1]
         xs.append(x)
-        ys.append(y + problem.sensor_sd * rng.standard_normal(y.shape))
+        ys.append(_reading(problem, y, rng))
     return Records(np.transpose(ys, (2, 0, 1)), np.transpose(xs, (2, 0, 1)), np.zeros(()))
 
 
 def measured(problem, path):
-    """The one record, once for each run. The exact filter's moments stand in for the truth."""
+    """The one record, once for each run. The exact filter's moments stand in for any truth."""
     table = np.genfromtxt(path, delimiter=",", names=True)[: problem.rows]
-    columns = table["return_percent"], table["filter_mean"], table["filter_sd"] ** 2
+    if "deaths" in table.dtype.names:
+        columns = table["deaths"], np.empty(0), np.empty(0)
+    else:
+        columns = table["return_percent"], table["filter_mean"], table["filter_sd"] ** 2
     return Records(*(np.tile(column[:, None], (problem.runs, 1, 1)) for column in columns))

@@ -4,7 +4,7 @@ import math
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from .contenders import CHAOTIC, OURS, Contender, contenders
+from .contenders import OURS, Contender, contenders
 from .problems import PROBLEMS
 
 NAMES = {"dapper": "DAPPER"}
@@ -80,7 +80,7 @@ def ratios(results):
         if not (ours and peer):
             continue
         signs = set()
-        for curve, sign, who in (ours, "<", "neither of ours"), (peer, ">", "no peer"):
+        for curve, sign, who in (ours, "<", "no FPF of ours"), (peer, ">", "no peer"):
             if not curve.best["reached"]:
                 signs.add(sign)
                 notes.append(
@@ -92,11 +92,19 @@ def ratios(results):
         rows.append([title, f"{result['optimum']:.3f}", *sides, _bounded(*found[name])])
     if not rows:
         return ["No ratios: they need both jaxfpf and a peer."]
-    for label, names in ("Geometric mean", found), ("The two chaotic ones", CHAOTIC):
+    for label, names in ("Geometric mean", found), ("The first seven", list(PROBLEMS)[:7]):
         if set(names) <= set(found):
             values, signs = zip(*(found[name] for name in names), strict=True)
             rows.append([label, *[""] * 5, _bounded(geometric_mean(values), set().union(*signs))])
-    header = ["Problem", "Optimum", "The faster of our two", "µs", "Best peer", "µs", "Speed-up"]
+    header = [
+        "Problem",
+        "Optimum",
+        "Our fastest FPF or mixture filter",
+        "µs",
+        "Best peer",
+        "µs",
+        "Speed-up",
+    ]
     return [_table(header, rows), *notes]
 
 

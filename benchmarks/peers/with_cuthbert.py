@@ -7,8 +7,10 @@ every particle at every time.
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from cuthbert.ensemble_kalman import ensemble_kalman_filter
 from cuthbert.smc import particle_filter
+from cuthbertlib.ensemble_kalman.localization import gaspari_cohn
 from cuthbertlib.smc.ess import log_ess
 
 from .problems import PROBLEMS
@@ -21,7 +23,18 @@ if jax.default_backend() == "cpu":
 
 
 def _blur(x, sd, key):
-    return [a + sd * b for a, b in zip(x, jr.normal(key, (len(x),)), strict=True)] if sd else x
+    if not sd:
+        return x
+    noise = sd * jr.normal(key, (len(x),))
+    return [a + b for a, b in zip(x, noise, strict=True)] if isinstance(x, list) else x + noise
+
+
+def _drawn(problem, key):
+    return _blur(problem.parts(np.array(problem.mean)), problem.prior_sd, key)
+
+
+def _columns(particles):
+    return jnp.stack(particles) if isinstance(particles, list) else particles.T
 
 
 def _scan(filter, estimate, ys, key):
@@ -45,7 +58,7 @@ def _resampler(threshold, jitter):
         weights, keys = jax.nn.softmax(logits), jr.split(key)
         edges = jnp.ceil(n * jnp.cumsum(weights)[:-1] - jr.uniform(keys[0])).astype(int)
         parents = jnp.cumsum(jnp.zeros(n, int).at[edges].add(1, mode="drop"))
-        x = jnp.stack(positions)
+        x = _columns(positions)
         children, d = x[:, parents], len(x)
 
         def jittered():
@@ -57,7 +70,8 @@ def _resampler(threshold, jitter):
             noise = jitter * n ** (-1 / (d + 4)) * root @ jr.normal(keys[1], x.shape)
             return children + jnp.where(jnp.diff(parents, prepend=-1) == 0, noise, 0)
 
-        return parents, jnp.zeros(n), list(jax.lax.cond(jitter > 0, jittered, lambda: children))
+        x = jax.lax.cond(jitter > 0, jittered, lambda: children)
+        return parents, jnp.zeros(n), list(x) if isinstance(positions, list) else x.T
 
     return lambda key, logits, positions, n: jax.lax.cond(
         log_ess(logits) < jnp.log(threshold * n),
@@ -73,11 +87,11 @@ def pf(name, n):
         return _blur(problem.advance(x, inputs[0], jnp), problem.step_sd, key)
 
     def estimate(state):
-        return problem.scored(jnp.stack(state.particles)) @ jax.nn.softmax(state.log_weights)
+        return problem.scored(_columns(state.particles)) @ jax.nn.softmax(state.log_weights)
 
     def run(ys, key, threshold, jitter):
         filter = particle_filter.build_filter(
-            init_sample=lambda key: _blur(problem.mean, problem.prior_sd, key),
+            init_sample=lambda key: _drawn(problem, key),
             propagate_sample=move,
             log_potential=lambda before, x, inputs: problem.log_density(x, inputs[1], jnp),
             n_filter_particles=n,
@@ -93,21 +107,44 @@ def enkf(name, n):
 
     def dynamics(inputs):
         return lambda x, key: jnp.stack(
-            _blur(problem.advance(list(x), inputs[0], jnp), problem.step_sd, key)
+            _blur(problem.advance(problem.parts(x), inputs[0], jnp), problem.step_sd, key)
         )
 
     def observations(inputs):
         root = problem.sensor_sd * jnp.eye(len(inputs[1]))
-        return lambda x: jnp.stack(problem.h(list(x), jnp)), root, inputs[1]
+        return lambda x: jnp.stack(problem.h(problem.parts(x), jnp)), root, inputs[1]
 
-    def run(ys, key, inflation):
+    def run(ys, key, inflation, **tapers):
         filter = ensemble_kalman_filter.build_filter(
-            init_sample=lambda key: jnp.stack(_blur(problem.mean, problem.prior_sd, key)),
+            init_sample=lambda key: jnp.stack(_drawn(problem, key)),
             get_dynamics=dynamics,
             get_observations=observations,
             n_particles=n,
             inflation=inflation - 1,
+            **tapers,
         )
         return _scan(filter, lambda state: problem.scored(state.ensemble).mean(0), ys, key)
+
+    return run
+
+
+def local_enkf(name, n):
+    d, plain = len(PROBLEMS[name].mean), enkf(name, n)
+    apart = abs((np.arange(d)[:, None] - np.arange(0, d, 2) + d // 2) % d - d // 2)
+
+    def run(ys, key, radius, inflation):
+        taper = gaspari_cohn(apart, radius)
+
+        def root(deviations, noise, model_inputs):
+            # Far faster than cuthbert's own, which does not form the matrix.
+            return jnp.linalg.cholesky(taper[::2] * (deviations @ deviations.T) + noise @ noise.T)
+
+        return plain(
+            ys,
+            key,
+            inflation,
+            modify_cross_covariance=lambda cov, model_inputs: taper * cov,
+            construct_chol_innovation_covariance=root,
+        )
 
     return run

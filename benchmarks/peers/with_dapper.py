@@ -1,4 +1,4 @@
-"""DAPPER's iterative smoother, square-root EnKF and regularised particle filter.
+"""DAPPER's iterative smoother, square-root EnKF, LETKF and regularised particle filter.
 
 Its statistics cost more than its filters, so they are replaced by a record of the estimate alone.
 The smoother is scored by its estimate at the newest reading, as a filter. It accepts no process
@@ -11,6 +11,7 @@ import dapper.mods as modelling
 import dapper.tools.progressbar
 import numpy as np
 from dapper import da_methods
+from dapper.tools.localization import nd_Id_localization
 from dapper.tools.seeding import set_seed
 
 from . import compiled
@@ -24,6 +25,11 @@ class _Estimates:
     def __init__(self, problem, rows):
         self.problem, self.values = problem, np.full((rows, len(problem.mean)), np.nan)
         self.N_eff = self.resmpl = self.trHK = self.iters = self.infl = np.empty(rows)
+
+    def new_series(self, *args):
+        pass
+
+    write = new_series
 
     def assess(self, k, ko=None, stage="a", E=None, w=None):
         if ko is not None and stage == "a":
@@ -42,6 +48,7 @@ def _runner(name, method, noisy=True):
                 "M": m,
                 "model": lambda x: np.transpose(problem.h(x.T, np)),
                 "noise": problem.sensor_sd**2,
+                "localizer": nd_Id_localization((d,), (min(d, 2),), np.arange(0, d, 2)),
             },
             modelling.Chronology(dt=1, dko=1, K=rows, BurnIn=0),
             modelling.GaussRV(mu=np.array(problem.mean), C=problem.prior_sd**2),
@@ -71,6 +78,13 @@ def ienks(name, n):
 
 def enkf(name, n):
     return _runner(name, lambda inflation: da_methods.EnKF("Sqrt", n, infl=inflation, rot=True))
+
+
+def letkf(name, n):
+    """DAPPER's taper reaches 3.64 times its `loc_rad`. It updates the states two at a time."""
+    return _runner(
+        name, lambda radius, inflation: da_methods.LETKF(n, radius / 3.64, infl=inflation, rot=True)
+    )
 
 
 def pf(name, n):

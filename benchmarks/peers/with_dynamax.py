@@ -1,8 +1,16 @@
-"""dynamax's extended and unscented Kalman filters. `extra` is variance added at each row."""
+"""dynamax's extended, unscented and conditional-moments filters.
+
+`extra` is variance added at each row.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from dynamax.generalized_gaussian_ssm import (
+    EKFIntegrals,
+    ParamsGGSSM,
+    conditional_moments_gaussian_filter,
+)
 from dynamax.nonlinear_gaussian_ssm import (
     ParamsNLGSSM,
     UKFHyperParams,
@@ -54,4 +62,25 @@ def ekf_midpoint(name, n):
 def ukf(name, n):
     return lambda ys, key, alpha, extra=0.0: _filter(
         PROBLEMS[name], unscented_kalman_filter, ys, extra, hyperparams=UKFHyperParams(alpha)
+    )
+
+
+def moments(name, n):
+    """For counts, from a stationary prior."""
+    problem = PROBLEMS[name]
+    eye = jnp.eye(len(problem.mean))
+
+    def rate(x):
+        return jnp.exp(problem.h(x, jnp))
+
+    params = ParamsGGSSM(
+        initial_mean=jnp.array(problem.mean),
+        initial_covariance=problem.prior_sd**2 * eye,
+        dynamics_function=lambda x: problem.advance(x, 0, jnp),
+        dynamics_covariance=problem.step_sd**2 * eye,
+        emission_mean_function=rate,
+        emission_cov_function=lambda x: jnp.diag(rate(x)),
+    )
+    return lambda ys, key: (
+        conditional_moments_gaussian_filter(params, EKFIntegrals(), ys).filtered_means
     )

@@ -19,14 +19,14 @@ LOST = 3
 
 
 def optimum(name, records):
-    """The mean score of a large bootstrap filter, or of the exact one where that is known."""
+    """The mean score of a large filter, or of the exact one where that is known."""
     problem, estimates = PROBLEMS[name], records.xs
     if name in OPTIMUM:
-        from .with_jaxfpf import pf
+        from . import with_jaxfpf
 
-        n, threshold, jitter = OPTIMUM[name]
-        settings = {"threshold": threshold, "jitter": jitter}
-        estimates = timing.prepare(pf(name, n), records.ys, "loop", settings)(settings, False)[0]
+        kind, n, settings = OPTIMUM[name]
+        run = getattr(with_jaxfpf, kind)(name, n)
+        estimates = timing.prepare(run, records.ys, "loop", settings)(settings, False)[0]
     return float(np.mean(records.scores(problem, estimates)))
 
 
