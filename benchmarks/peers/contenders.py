@@ -12,19 +12,19 @@ LIBRARIES = ("jaxfpf", "cuthbert", "dapper", "particles", "dynamax", "pypomp")
 OURS = ("feedback", "mixture", "local")
 CHAOTIC = ("lorenz63", "lorenz96")
 
-# The filter of ours that stands for the optimum, its size and its settings. For the counts it is
+# The filter of ours that stands for the optimum, its size and its settings. For the counts that is
 # within 0.1% of a grid's. With Laplace noise the optimum is unknown.
-_JITTERED, _PLAIN = {"threshold": 0.3, "jitter": 0.7}, {}
+_JITTERED = {"threshold": 0.3, "jitter": 0.7}
 OPTIMUM = {
     "lorenz63": ("pf", 4000, _JITTERED),
     "lorenz96": ("pf", 20_000, _JITTERED),
-    "growth": ("pf", 5000, _PLAIN),
-    "terrain": ("pf", 5000, _PLAIN),
-    "quadratic": ("pf", 2000, _PLAIN),
-    "lorenz": ("pf", 2000, _PLAIN),
+    "growth": ("pf", 5000, {}),
+    "terrain": ("pf", 5000, {}),
+    "quadratic": ("pf", 2000, {}),
+    "lorenz": ("pf", 2000, {}),
     "poisson": ("ekf", None, {}),
     "laplace": ("feedback", 256, {}),
-    "dhaka": ("pf", 2000, _PLAIN),
+    "dhaka": ("pf", 2000, {}),
 }
 
 # Where the sweeps of the bootstrap filters and of our two begin. That only saves compilations.
@@ -80,7 +80,7 @@ def contenders(problem):
 
 
 def _on_the_wide_ring(problem):
-    """The Gaussian filters take the noise's variance. Unlocalised weights lose the track."""
+    """The Gaussian filters take the noise's variance."""
     inflation = {"inflation": (1.02, 1.0, 1.04)}
     near = {"radius": (26.0, 18.0, 36.0)} | inflation
     iterations = {"iterations": (1, 2), "lag": (4, 2, 6), "rotate": (True,)} | inflation

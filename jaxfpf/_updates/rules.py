@@ -25,7 +25,7 @@ class Rules(NamedTuple):
     least_local_bandwidth: Constant = 1.5
     """The same for a state that is updated on its own."""
     crowding: Constant = 3.0
-    """And about this many for each dimension, or a weighted covariance would be mostly chance."""
+    """ε keeps about this many particles effective for each dimension, too."""
     hedge: Constant = 1.0
     """The evidence against a linear Gaussian update at which ε is halfway to 1."""
     curvature_evidence: Constant = 0.2
