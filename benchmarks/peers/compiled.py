@@ -61,6 +61,6 @@ def advance(problem):
         rho = float(getattr(drift, "rho", 0))
         return lambda x, row: _runge_kutta(x, rho, flow.dt, flow.steps)
     # The other problems treat all components alike.
-    if len(problem.mean) > 10:
+    if problem.wide:
         return lambda x, row: flow(x, row, np)
     return lambda x, row: flow([x], row, np)[0]

@@ -113,9 +113,13 @@ class Problem(NamedTuple):
     unsigned: bool = False
     family: str = "normal"
 
+    @property
+    def wide(self):
+        return len(self.mean) > 10
+
     def parts(self, x):
         """An array as a state."""
-        return x if len(x) > 10 else list(x)
+        return x if self.wide else list(x)
 
     def log_density(self, x, y, xp):
         values, term = self.h(x, xp), _LOG_DENSITIES[self.family]
@@ -147,7 +151,7 @@ class Published(NamedTuple):
 
 
 def _on_attractor(d):
-    return tuple(Flow(ring, 0.05, 400)(list(8 + np.sin(1.7 * np.arange(d))), 0, np))
+    return tuple(WideRing(0.05, 400)(8 + np.sin(1.7 * np.arange(d)), 0, np))
 
 
 _RHO, _SIGMA, _LEVEL = 0.974324, 0.169728, -0.918311
