@@ -87,8 +87,14 @@ def program_size(filter):
 
     dynamics = fpf.Transition(lambda t, x, u: jnp.cbrt(x[::-1]), 0.1)
     model = fpf.Model(fpf.Gaussian(np.ones(6), 1), dynamics, fpf.DiscreteSensor(np.eye(2, 6), 1))
-    run = jax.make_jaxpr(lambda ys: fpf.run(filter, model, np.arange(9), ys, key=0, throw=False))
-    found = list(equations(run(np.ones((9, 2))).jaxpr))
+
+    def run(ys):
+        return fpf.run(filter, model, np.arange(9), ys, key=0, throw=False)
+
+    found, gradient = (
+        list(equations(jax.make_jaxpr(f)(np.ones((9, 2))).jaxpr))
+        for f in (run, jax.grad(lambda ys: run(ys).log_likelihood))
+    )
     loops = collections.Counter(
         each.params["jaxpr"].jaxpr.debug_info.func_name
         for each in found
@@ -100,6 +106,7 @@ def program_size(filter):
         "Equations": len(found),
         "Dynamics, in a row": sum(each.primitive.name == "cbrt" for each in rows),
         "Dynamics, in all": sum(each.primitive.name == "cbrt" for each in found),
+        "Dynamics, in a gradient": sum(each.primitive.name == "cbrt" for each in gradient),
         "Transports": loops["scale"],
         "Factorisations": loops["eliminate"],
     }

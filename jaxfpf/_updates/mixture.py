@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple, final
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -24,7 +23,7 @@ from .._rows.forecasting import ensemble_forecast
 from .._rows.innovation import Innovation
 from .._rows.likelihood import Likelihood, Terms
 from .._rows.row import Row
-from .._xla.loops import while_loop
+from .._xla.loops import at_most, while_loop
 from .._xla.skipping import only_if
 from . import looking_back
 from .base import AbstractSampledUpdate
@@ -126,13 +125,7 @@ class MixtureUpdate(AbstractSampledUpdate):
         if persistence is not None or likelihood.only_weights:
             found = while_loop(_Progress.unfinished, lambda found: (stage(found), True), found)
         elif back is not None:
-            # A counted loop passes derivatives of any order.
-            def if_needed(_: Array, found: _Progress) -> _Progress:
-                return lax.cond(found.unfinished(), stage, lambda found: found, found)
-
-            found = lax.fori_loop(
-                0, looking_back.STAGES, jax.checkpoint(if_needed, prevent_cse=False), found
-            )
+            found = at_most(looking_back.STAGES, _Progress.unfinished, stage, found)
         else:
             found = stage(found)
         return found._replace(particles=jnp.where(observed, found.particles, given))

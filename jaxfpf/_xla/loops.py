@@ -1,5 +1,6 @@
 """Loops whose length depends on the data, and that both modes of differentiation pass."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .pullback import aligned, with_pullback
+from .pullback import aligned, kept, with_pullback
 
 Carry = TypeVar("Carry")
 Body: TypeAlias = Callable[[Carry], tuple[Carry, Bool[Array, ""] | bool]]
@@ -42,6 +43,23 @@ def when(needed: Bool[Array, ""], change: Callable[[Carry], Carry], value: Carry
         lambda carry: ((jnp.asarray(False), change(carry[1])), True),
         (needed, value),
     )[1]
+
+
+def at_most(
+    count: int,
+    proceed: Callable[[Carry], Bool[Array, ""]],
+    change: Callable[[Carry], Carry],
+    carry: Carry,
+) -> Carry:
+    """Repeat `change` while `proceed`, up to `count` times. It passes derivatives of any order."""
+    # Around the branch, a checkpoint would have to hand every intermediate value out of it.
+    change = jax.checkpoint(change, prevent_cse=False)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def if_needed(carry: Carry) -> Carry:
+        return lax.cond(proceed(carry), change, lambda carry: carry, carry)
+
+    return kept(lax.fori_loop(0, count, lambda _, carry: if_needed(kept(carry)), carry))
 
 
 def _iterate(body: Body[Carry], carry: Carry) -> Carry:

@@ -25,7 +25,11 @@ Leaves = Sequence[PyTree]
 
 _RESULT = "kept result"
 KEEP_RESULTS = jax.checkpoint_policies.save_only_these_names(_RESULT)
-"""A policy for `jax.checkpoint` under which these functions are not run, or compiled, once more."""
+"""A policy for `jax.checkpoint` under which what is `kept` is not computed, or compiled, again."""
+
+
+def kept(result: Result) -> Result:
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _RESULT), result)
 
 
 def with_pullback(
@@ -53,8 +57,7 @@ def with_pullback(
     def _(primals: tuple[Leaves], tangents: tuple[Leaves]) -> tuple[Result, PyTree]:
         (arrays,), (dots,) = primals, tangents
         moving = [eqx.is_inexact_array(dot) and not isinstance(dot, SymbolicZero) for dot in dots]
-        found = function(whole(arrays))
-        result, notes = jax.tree.map(lambda leaf: checkpoint_name(leaf, _RESULT), found)
+        result, notes = kept(function(whole(arrays)))
         known, known_form = jax.tree.flatten((arrays, notes))
         floats, float_form = jax.tree.flatten(eqx.filter(result, eqx.is_inexact_array))
 
