@@ -58,6 +58,21 @@ def ours(name, ys):
     return (jax.grad(likelihood) if name == "gradient" else likelihood)(2.0)
 
 
+def counts():
+    """Another problem, which also compiles the integrals of a likelihood."""
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxfpf as fpf
+
+    sensor = fpf.DistributionSensor(lambda t, x, u: fpf.distributions.Poisson(jnp.exp(x)))
+    model = fpf.Model(
+        fpf.Gaussian(np.zeros(20), 1), fpf.Transition(0.95 * np.eye(20), 0.09), sensor
+    )
+    ys = np.random.default_rng(0).poisson(1, (ROWS, 20))
+    return fpf.run(fpf.FeedbackParticleFilter(MEMBERS), model, range(ROWS), ys, key=0).mean
+
+
 def _child(name, file):
     """Prints the time with the imports, and without."""
     import jax
@@ -67,7 +82,8 @@ def _child(name, file):
         import jaxfpf  # noqa: F401
 
     ys, start = np.load(file), time.process_time()
-    jax.block_until_ready(plain(ys) if name == "plain" else ours(name, ys))
+    others = {"plain": lambda: plain(ys), "counts": counts}
+    jax.block_until_ready(others.get(name, lambda: ours(name, ys))())
     print(time.process_time(), time.process_time() - start)
 
 
@@ -151,6 +167,7 @@ def main():
             "EKF": wait("ekf"),
             "Default FPF": wait("fpf"),
             "Its gradient": wait("gradient", repeats=1),
+            "Default FPF on twenty counts a row": wait("counts", repeats=1),
             "EKF, from the cache": wait("ekf", cache, 3),
         }.items():
             row(title, *(f"{x:.1f}" for x in np.c_[found, found / yardstick].ravel()))

@@ -239,10 +239,9 @@ def _poisson(y: Array, rate: Array) -> Array:
 
 
 def _deviance(y: Array, mean: Array) -> Array:
-    """y log(y/mean) + mean − y, for y > 0."""
-    near = jnp.abs(mean - y) < y / 2
-    ratio = jnp.where(near, jnp.log1p(jnp.where(near, mean - y, 0) / y), jnp.log(mean / y))
-    return (mean - y) - y * ratio
+    """y log(y/mean) + mean − y, for y > 0. Near 1, the ratio's rounding cancels."""
+    ratio = mean / y
+    return y * ((ratio - 1) - jnp.log(ratio))
 
 
 def _stirling(y: Array) -> Array:

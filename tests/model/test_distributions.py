@@ -67,6 +67,16 @@ def test_densities_over_the_whole_range(name):
     np.testing.assert_allclose(found, exact(y, *parameters), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.as_users
+@pytest.mark.parametrize("rate", [3e2, 3e4, 1e7])
+def test_large_counts_keep_their_digits_and_slopes_in_float32(rate, float32):
+    ys = np.round(rate + rate**0.5 * np.linspace(-5, 5, 41))
+    one = jax.value_and_grad(lambda rate, y: ours.Poisson(rate).log_prob(y))
+    found, slopes = jax.jit(jax.vmap(one, (None, 0)))(rate, ys)
+    np.testing.assert_allclose(found, scipy.stats.poisson.logpmf(ys, rate), atol=2e-6 * rate**0.5)
+    np.testing.assert_allclose(slopes, ys / rate - 1, atol=5e-7)
+
+
 def test_a_mixture_of_each_component():
     share = np.array([0.3, 1.0])
     found = ours.Mixture([share, 1 - share], [ours.Uniform(0, 1), ours.Normal(5, 2)])

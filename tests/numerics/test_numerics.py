@@ -9,7 +9,7 @@ from jax.extend.random import threefry_2x32
 from jaxfpf._numerics import linalg, radial, random, special
 from jaxfpf._numerics.resampling import systematic
 from jaxfpf._xla.fusion import total
-from jaxfpf._xla.loops import while_loop
+from jaxfpf._xla.loops import at_most, while_loop
 from jaxfpf._xla.skipping import only_if
 
 
@@ -141,6 +141,19 @@ def test_a_loop_of_any_length_has_the_gradient_of_its_closed_form():
     for second in (jax.hessian(power), jax.jacfwd(jax.jacfwd(power))):
         found = jax.jit(jax.vmap(second, (None, 0)))(1.001, lengths)
         np.testing.assert_allclose(found, 2 * lengths * (lengths - 1) * 1.001 ** (lengths - 2.0))
+
+
+def test_a_counted_loop_stops_early_and_has_derivatives_of_any_order():
+    def power(x, limit):
+        return at_most(3, lambda value: value < limit, lambda value: value * x, x)
+
+    limits, degrees = np.array([1.0, 3, 5, 100]), np.arange(1, 5)
+    for order in range(4):
+        found = jax.jit(jax.vmap(power, (None, 0)))(2.0, limits)
+        np.testing.assert_allclose(
+            found, scipy.special.perm(degrees, order) * 2.0 ** (degrees - order)
+        )
+        power = jax.grad(power)
 
 
 def test_a_rejected_iteration_passes_no_gradient():
