@@ -1,4 +1,4 @@
-"""The wait for a first result on Lorenz-63, each in a new process, in seconds of processor time."""
+"""The wait for a first result, each in a new process, in seconds of processor time."""
 
 import os
 import subprocess
@@ -152,25 +152,27 @@ def main():
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
+        cases = {
+            "Plain EnKF": ("plain", {}),
+            "EKF": ("ekf", {}),
+            "Default FPF": ("fpf", {}),
+            "Its gradient": ("gradient", {}),
+            "Default FPF on twenty counts a row": ("counts", {}),
+            "EKF, from the cache": ("ekf", cache),
+        }
 
-        def wait(name, variables=(), repeats=2):
+        def wait(name, variables):
             command = [sys.executable, "-m", __spec__.name, name, file]
-            environment = os.environ | dict(variables)
-            outputs = (subprocess.check_output(command, env=environment) for _ in range(repeats))
-            return np.min([list(map(float, text.split())) for text in outputs], 0)
+            output = subprocess.check_output(command, env=os.environ | variables)
+            return list(map(float, output.split()))
 
-        header = "First result", "With imports, s", "Over the plain EnKF", "Without, s", "Over it"
-        table("From a new process", header)
-        yardstick = wait("plain", repeats=3)
-        for title, found in {
-            "Plain EnKF": yardstick,
-            "EKF": wait("ekf"),
-            "Default FPF": wait("fpf"),
-            "Its gradient": wait("gradient", repeats=1),
-            "Default FPF on twenty counts a row": wait("counts", repeats=1),
-            "EKF, from the cache": wait("ekf", cache, 3),
-        }.items():
-            row(title, *(f"{x:.1f}" for x in np.c_[found, found / yardstick].ravel()))
+        # In rounds, so that a slow spell of the machine meets all alike.
+        least = np.min([[wait(*case) for case in cases.values()] for _ in range(3)], 0)
+
+    header = "First result", "With imports, s", "Over the plain EnKF", "Without, s", "Over it"
+    table("From a new process, the least of three", header)
+    for title, found in zip(cases, least, strict=True):
+        row(title, *(f"{x:.1f}" for x in np.c_[found, found / least[0]].ravel()))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def at_most(
     def if_needed(carry: Carry) -> Carry:
         return lax.cond(proceed(carry), change, lambda carry: carry, carry)
 
-    return kept(lax.fori_loop(0, count, lambda _, carry: if_needed(kept(carry)), carry))
+    return lax.fori_loop(0, count, lambda _, carry: kept(if_needed(carry)), carry)
 
 
 def _iterate(body: Body[Carry], carry: Carry) -> Carry:
