@@ -77,6 +77,13 @@ def test_a_sweep_finds_the_least_size_that_suffices(needed):
     assert min(512, next(n for n in SIZES if n >= needed)) in tried
 
 
+@pytest.mark.parametrize("needed, expected", [(500, [48]), (30, [48, 24, 32])])
+def test_a_sweep_out_of_time_stops_growing_but_still_narrows_its_bracket(needed, expected):
+    tried = []
+    sweep(lambda n: tried.append(n) or n >= needed, 48, 512, lambda: False)
+    assert tried == expected
+
+
 def test_settings_go_by_score_until_they_suffice_and_then_by_time():
     trials = {1: (3.0, 1), 2: (1.0, 8), 3: (1.05, 4), 4: (1.08, 4)}
     assert choose(lambda s: trials[s["k"]], {"k": 1}, {"k": (1, 2, 3, 4)}, 1.1) == ({"k": 3}, 1.05)

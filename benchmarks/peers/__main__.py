@@ -33,7 +33,7 @@ def _parse():
     add("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     add("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
     add("--filters", nargs="+", choices=sorted({c.name for p in PROBLEMS for c in contenders(p)}))
-    add("--cap", type=float, default=40, help="seconds after which a sweep tries no further size")
+    add("--cap", type=float, default=40, help="seconds after which a sweep tries no larger size")
     add("--choose", action="store_true", help=f"rewrite {CHOSEN.name}, from other data")
     add("--smoke", action="store_true", help="one tiny size on little data, to see that all runs")
     add("--update", action="store_true", help="keep the saved results that are not run again")

@@ -6,7 +6,7 @@ SIZES = sorted(base * 2**k for base in (4, 6) for k in range(13))
 def sweep(reaches, start, largest, affordable):
     """Double or halve the size until the target is bracketed, then try the size between.
 
-    `reaches(n)` tries one size. `affordable()` says whether there is time for another.
+    `reaches(n)` tries one size. `affordable()` says whether there is time for a larger one.
     """
     top, known = SIZES.index(largest), {}
     at = SIZES.index(start)
@@ -18,7 +18,7 @@ def sweep(reaches, start, largest, affordable):
         else:
             short = [k for k in known if k < enough]
             at = enough - 1 if short else max(enough - 2, 0)
-        if at in known or not affordable():
+        if at in known or (enough is None and not affordable()):
             return
 
 
