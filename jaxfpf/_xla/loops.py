@@ -52,7 +52,8 @@ def at_most(
     carry: Carry,
 ) -> Carry:
     """Repeat `change` while `proceed`, up to `count` times. It passes derivatives of any order."""
-    # Around the branch, a checkpoint would have to hand every intermediate value out of it.
+    # The inner checkpoint keeps intermediate values within the branch, and the outer one keeps the
+    # loop from stacking what the branch closes over.
     change = jax.checkpoint(change, prevent_cse=False)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
