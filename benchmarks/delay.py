@@ -82,8 +82,13 @@ def _child(name, file):
         import jaxfpf  # noqa: F401
 
     ys, start = np.load(file), time.process_time()
-    others = {"plain": lambda: plain(ys), "counts": counts}
-    jax.block_until_ready(others.get(name, lambda: ours(name, ys))())
+    if name == "plain":
+        found = plain(ys)
+    elif name == "counts":
+        found = counts()
+    else:
+        found = ours(name, ys)
+    jax.block_until_ready(found)
     print(time.process_time(), time.process_time() - start)
 
 
