@@ -46,7 +46,7 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
     localization: Localized | None
 
     needs: ClassVar[Needs] = Needs(moments=True, fractions=True)
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
 
     def __init__(
         self,

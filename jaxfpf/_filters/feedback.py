@@ -48,7 +48,7 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
     rotate: bool = eqx.field(static=True)
     look_back: bool | None = eqx.field(static=True)
 
-    revision: ClassVar[int] = 5
+    revision: ClassVar[int] = 6
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._tracing.bottleneck import Bottleneck, bottleneck
 from .._tracing.traced import Method, Traced
@@ -111,13 +111,18 @@ class TracedSensor(AbstractSensor):
         )
 
     def curve(
-        self, t: Array, u: Inputs, y: Float[Array, " m"], s: Float[Array, " m"]
+        self,
+        t: Array,
+        u: Inputs,
+        y: Float[Array, " m"],
+        s: Float[Array, " m"],
+        only: Int[Array, ""] | None = None,
     ) -> Float[Array, " m"]:
-        """Each component's log-likelihood at these predictors."""
+        """Each component's log-likelihood at these predictors, or `only` one's at them all."""
         split, place = self.split, len(self.traced.own_arrays) + 1
         assert split is not None
         form: PyTree = self.traced.program("log_likelihood").jaxpr.invars[place].aval
-        return split.curve(self._operands(t, jnp.ones(form.shape, form.dtype), u, y), s)
+        return split.curve(self._operands(t, jnp.ones(form.shape, form.dtype), u, y), s, only)
 
     def _operands(self, *args: Array | Inputs) -> list[PyTree]:
         own = self.traced.operands(*args, method="log_likelihood")

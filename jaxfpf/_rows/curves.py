@@ -1,5 +1,6 @@
 """Readings of any distribution, each as a curve over the one number through which it sees x."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._model.traced_sensor import TracedSensor
 from .._numerics import angles, quadrature
@@ -59,16 +60,33 @@ class Curves(NamedTuple):
         s = self.sensor.predictor(self.row.t, x, self.row.u)
         return angles.wrap(s - self.mean, self.sensor.angles) * safe_inverse(self.sd)
 
-    def logs(self, points: Float[Array, "m k"]) -> Float[Array, "m k"]:
-        """log g, which is 0 where the reading is missing, and −∞ for a parameter out of range."""
-        s = self.mean[:, None] + self.sd[:, None] * points
-        found = jax.vmap(lambda s: self.sensor.curve(self.row.t, self.row.u, self.y, s), 1, 1)(s)
-        inside = found < jnp.inf
+    def logs(
+        self, points: Float[Array, "c k"], only: Int[Array, ""] | None = None
+    ) -> Float[Array, "c k"]:
+        """log g, which is 0 for a missing observation, and −∞ for a parameter out of range.
+
+        `points` has a row for each component, or one row for the component `only`.
+        """
+
+        def own(values: Float[Array, " m"]) -> Float[Array, "c 1"]:
+            return (values if only is None else lax.dynamic_index_in_dim(values, only))[:, None]
+
+        def curve(s: Float[Array, " m"]) -> Float[Array, " m"]:
+            return self.sensor.curve(self.row.t, self.row.u, self.y, s, only)
+
+        s, m, k = own(self.mean) + own(self.sd) * points, len(self.mean), points.shape[1]
+        if only is None:
+            logs = jax.vmap(curve, 1, 1)(s)
+        else:
+            # The sensor's program evaluates m points at a time.
+            padded = jnp.concatenate([s, jnp.broadcast_to(s[:, :1], (1, -k % m))], 1)
+            logs = jax.vmap(curve, 1, 1)(padded.reshape(m, -1)).reshape(1, -1)[:, :k]
+        inside = logs < jnp.inf
         if self.sensor.angles:
-            # One turn of the circle, cut opposite the reading.
+            # One turn of the circle counts, and it is cut opposite the observation.
             nearest = angles.wrap(self.y, self.sensor.angles, self.mean)
-            inside &= jnp.abs(s - nearest[:, None]) <= math.pi
-        return jnp.where(self.present[:, None], jnp.where(inside, found, -jnp.inf), 0)
+            inside &= jnp.abs(s - own(nearest)) <= math.pi
+        return jnp.where(own(self.present), jnp.where(inside, logs, -jnp.inf), 0)
 
     def peak(self, forecast: float = 1.0) -> Peak:
         """Of the curves times the power `forecast` of the forecast's density."""
@@ -78,26 +96,35 @@ class Curves(NamedTuple):
         hints = jnp.column_stack([reading, fixed.factor[:, :32] * fixed.factor.shape[1] ** 0.5])
         return quadrature.find_peak(lambda x: fixed.logs(x) - forecast * x * x / 2, hints)
 
-    def tilted(self, peak: Peak, mean: Float[Array, " m"], sd: Float[Array, " m"]) -> Tilted:
-        """Under N(mean, sd²). Its own quadrature divides out, so a flat curve changes nothing."""
+    def tilted(
+        self,
+        peak: Peak,
+        mean: Float[Array, " c"],
+        sd: Float[Array, " c"],
+        only: Int[Array, ""] | None = None,
+    ) -> Tilted:
+        """The moments of N(mean, sd²) times each curve, or times `only` one.
+
+        The quadrature of the Gaussian alone is divided out, so a flat curve changes nothing.
+        """
         low = jnp.minimum(mean - _TAILS * sd, peak.centre - _TAILS * jnp.minimum(peak.width, sd))
         high = jnp.maximum(mean + _TAILS * sd, peak.centre + _TAILS * jnp.minimum(peak.width, sd))
         centres, widths = jnp.stack([mean, peak.centre], 1), jnp.stack([3 * sd, 2 * peak.width], 1)
         points, lengths = quadrature.nodes(centres, widths, low, high)
         z = hold((points - mean[:, None]) / sd[:, None])
-        logs = quadrature.where_finite(self.logs, points, peak.best)
+        logs = quadrature.where_finite(functools.partial(self.logs, only=only), points, peak.best)
 
         def moments(logs: Array) -> Tilted:
             shares, log_mass = quadrature.masses(logs - z * z / 2, lengths)
             shift = jnp.sum(shares * z, 1)
             return Tilted(log_mass, shift, jnp.sum(shares * (z - shift[:, None]) ** 2, 1))
 
-        found, flat = moments(logs), moments(jnp.zeros_like(z))
+        product, flat = moments(logs), moments(jnp.zeros_like(z))
         finest = (peak.width / sd) ** 2 * 1e-3
-        narrowed = found.variance / flat.variance
+        narrowed = product.variance / flat.variance
         return Tilted(
-            found.log_mass - flat.log_mass,
-            found.shift - flat.shift * jnp.minimum(narrowed, 1),
+            product.log_mass - flat.log_mass,
+            product.shift - flat.shift * jnp.minimum(narrowed, 1),
             jnp.maximum(narrowed, jnp.minimum(finest, 1e-3)),
         )
 

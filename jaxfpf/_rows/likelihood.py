@@ -15,8 +15,8 @@ from .._numerics.quadrature import normal_points
 from .beliefs import Ensemble, Forecast, moments
 from .expectation import expected_values
 from .innovation import Innovation
-from .pseudo_reading import PseudoReading
 from .row import Row
+from .sites import PseudoReading
 
 _DRAWS = 64
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .affine import is_affine
 from .interpreter import Noted, apply, interpret
@@ -50,6 +51,8 @@ class Bottleneck(NamedTuple):
     shape: tuple[int, ...]
     axes: dict[int, int]
     """For the bottleneck and all that follows it, the axis that numbers the components."""
+    parameters: dict[int, list[int | None]]
+    """For the same values, that axis in each operand that does not depend on x, if it has one."""
     affine: bool = False
     """Whether the predictor is A x + b."""
 
@@ -64,8 +67,14 @@ class Bottleneck(NamedTuple):
         interpret(self.jaxpr.jaxpr, self.jaxpr.consts, list(map(Noted, operands)), rule)
         return jnp.broadcast_to(seen[self.place].ravel(), self.size)
 
-    def curve(self, operands: Sequence[PyTree], s: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The result with s at the bottleneck. A shared value is held once for each component."""
+    def curve(
+        self, operands: Sequence[PyTree], s: Float[Array, " m"], only: Int[Array, ""] | None = None
+    ) -> Float[Array, " m"]:
+        """The result with s at the bottleneck. A shared value is held once for each component.
+
+        With `only`, every component takes the parameters of that one, so the result is that
+        component's curve at m points.
+        """
         numbers, m = iter(self.numbers), len(s)
 
         def noted(number: int, value: PyTree) -> Noted:
@@ -77,6 +86,9 @@ class Bottleneck(NamedTuple):
         def rule(equation: JaxprEqn, given: list[Noted]) -> list[Noted]:
             own, values = next(numbers), [each.value for each in given]
             axis = next((self.axes[k] for k in own if k in self.axes), None)
+            if only is not None and own and own[0] in self.parameters:
+                pairs = zip(values, self.parameters[own[0]], strict=True)
+                values = [v if k is None else _repeated(v, only, k) for v, k in pairs]
             if not any(each.note for each in given):
                 found = apply(equation, values)
             elif axis is None:
@@ -88,13 +100,18 @@ class Bottleneck(NamedTuple):
             else:
                 shape = _shape(equation.outvars[0])
                 along = [m if k == axis else 1 for k in range(len(shape))]
-                values = [v.reshape(along) if shared else v for v, shared in given]
+                pairs = zip(values, (each.note for each in given), strict=True)
+                values = [v.reshape(along) if shared else v for v, shared in pairs]
                 spreads = equation.primitive.name == "broadcast_in_dim"
                 found = [jnp.broadcast_to(values[0], shape)] if spreads else apply(equation, values)
             return [noted(k, value) for k, value in zip(own, found, strict=True)]
 
         start = list(itertools.starmap(noted, enumerate(operands)))
         return interpret(self.jaxpr.jaxpr, self.jaxpr.consts, start, rule)[0].value.reshape(m)
+
+
+def _repeated(value: Array, index: Int[Array, ""], axis: int) -> Array:
+    return jnp.broadcast_to(lax.dynamic_index_in_dim(value, index, axis), value.shape)
 
 
 @functools.lru_cache(256)
@@ -125,7 +142,9 @@ def _search(jaxpr: ClosedJaxpr, state: int, reading: int) -> Bottleneck | None:
         node, axis = nodes[last], axes[last]
         fits = math.prod(node.shape) == (1 if axis == _SHARED else m) and node.reads == {"x"}
         if pending == {last} and fits and linked and _is_float(node):
-            found, linked = Bottleneck(jaxpr, m, numbers, last, node.shape, dict(axes)), False
+            after = {k: _parameter_axes(nodes, k, axes[k], m) for k in axes if k != last}
+            found = Bottleneck(jaxpr, m, numbers, last, node.shape, dict(axes), after)
+            linked = False
         if node.equation is None:
             return found
         pending.remove(last)
@@ -136,6 +155,17 @@ def _search(jaxpr: ClosedJaxpr, state: int, reading: int) -> Bottleneck | None:
                 if own is None or axes.setdefault(k, own) != own:
                     return found
                 pending.add(k)
+
+
+def _parameter_axes(nodes: list[_Node], number: int, axis: int, m: int) -> list[int | None]:
+    """The components' axis in each operand that has one and does not depend on x."""
+    axes = (
+        None
+        if k is None or "x" in nodes[k].reads
+        else _axis_before(nodes[number], axis, nodes[k].shape, m)
+        for k in nodes[number].operands
+    )
+    return [None if own == _SHARED else own for own in axes]
 
 
 def _graph(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as numpyro
 import pytest
+import scipy.special
 import scipy.stats
 
 import jaxfpf as fpf
@@ -88,6 +89,77 @@ def test_heavy_tails_under_a_vague_prior_in_float32(filter):
     model = model_of(lambda t, x, u: ours.StudentT(4, x, 0.01), variance=1e7)
     exact = posterior(lambda x: scipy.stats.t.logpdf(5, 4, x, 0.01), 1e7, 4, 6)
     assert_near(fpf.run(filter, model, [0], [5], key=0), exact, 0.5)
+
+
+def yes_or_no(m, *yeses):
+    """Rows of m answers, with the yeses first or last."""
+    rows = np.arange(m) < np.array(yeses)[:, None]
+    return (
+        lambda s: ours.Binomial(1, jax.nn.sigmoid(s)),
+        lambda y, s: scipy.special.log_expit((2 * y - 1) * s),
+        100.0,
+        1.0 * np.r_[rows, rows[:, ::-1]],
+    )
+
+
+# The distribution, SciPy's log density, the prior's variance, and the rows.
+SHARED_STATE = {
+    "yes or no": yes_or_no(20, 1, 5, 10, 18, 20),
+    "sorted answers": yes_or_no(200, 100, 180),
+    "student": (
+        lambda s: ours.StudentT(4, s, 1),
+        lambda y, s: scipy.stats.t.logpdf(y - s, 4),
+        1.0,
+        3 + np.random.default_rng(0).standard_t(4, (5, 50)),
+    ),
+    "zeros": (
+        lambda s: ours.Poisson(jnp.exp(s)),
+        lambda y, s: -np.exp(s),
+        100.0,
+        np.zeros((1, 50)),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name, filter, double",
+    [
+        pytest.param("yes or no", FPF(200), False, marks=pytest.mark.as_users),
+        *(pytest.param(name, EKF, False, marks=pytest.mark.as_users) for name in SHARED_STATE),
+        ("yes or no", EKF, True),
+    ],
+)
+def test_many_observations_of_one_state_match_a_grid(name, filter, double):
+    distribution, log_density, variance, rows = SHARED_STATE[name]
+    with jax.enable_x64(double):
+        model = model_of(lambda t, x, u: distribution(x * jnp.ones(rows.shape[1])), 0.0, variance)
+        estimates = [fpf.run(filter, model, [0], y[None], key=0) for y in rows]
+    for y, estimate in zip(rows, jax.device_get(estimates), strict=True):
+        mean, sd, evidence = posterior(
+            lambda s, y=y: sum(log_density(each, s) for each in y), variance, -60, 60
+        )
+        assert abs(estimate.mean[0, 0] - mean) < (0.15 if filter is EKF else 0.5) * sd
+        assert abs(estimate.log_likelihood - evidence) < 0.3
+        # Where the observations bound the state on one side only, the sites understate the tail.
+        limit = 0.45 if np.ptp(y) == 0 or filter is not EKF else 0.2
+        assert abs(estimate.diagnostics.spread[0, 0] / sd - 1) < limit
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_each_site_has_its_own_components_parameters(shared):
+    scales, shares, y = np.array([0.5, 1, 2]), np.array([0.9, 0.5, 0.7]), np.array([1, np.nan, -2])
+
+    def sensor(t, x, u):
+        s = x[0] if shared else x[0] * jnp.ones(3)
+        parts = [ours.Normal(s, scales), ours.Laplace(s, scales[::-1])]
+        return ours.Mixture([shares, 1 - shares], parts)
+
+    def logs(s):
+        normal = scipy.stats.norm.pdf(y, s[:, None], scales)
+        laplace = scipy.stats.laplace.pdf(y, s[:, None], scales[::-1])
+        return np.nansum(np.log(shares * normal + (1 - shares) * laplace), 1)
+
+    assert_near(fpf.run(EKF, model_of(sensor), [0], [y]), posterior(logs, 1, -8, 8), 0.1)
 
 
 class OnlyDensity:
