@@ -103,8 +103,11 @@ class Ablated(AbstractEnsembleFilter):
     def predict(self, belief, row):
         return self.update_with.predict(belief, row)
 
-    def _correct(self, forecast, innovation, row):
-        return self.update_with(forecast, innovation, row)
+    def _correct(self, likelihood):
+        return self.update_with(likelihood)
+
+    def _locality(self):
+        return self.update_with.locality
 
 
 def effects(name, options):

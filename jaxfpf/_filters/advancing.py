@@ -13,8 +13,8 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from .._arguments import arguments
 from .._data.audit import Needs
 from .._data.rows import Clock, Entry
-from .._model.model import Model, general_sensor, reading_size, weights_only
-from .._model.prior import AbstractPrior, is_diffuse
+from .._model.model import Model, reading_size
+from .._model.prior import AbstractPrior
 from .._model.simulator import Simulator
 from .._numerics.random import as_key, key_of, key_words
 from .._results.estimate import Report
@@ -22,7 +22,7 @@ from .._results.reporting import marked, report
 from .._results.state import FilterState
 from .._rows import gating
 from .._rows.beliefs import Belief, Forecast, Update, settled
-from .._rows.innovation import Innovation
+from .._rows.likelihood import AbstractLikelihood, kind_of
 from .._rows.row import Row
 from .._tracing.program import Mark, mark_of, trace
 from .._types import Inputs
@@ -44,7 +44,7 @@ class Filter(Protocol):
 
     def update(self, forecast: Forecast, row: Row) -> Update: ...
 
-    def expect(self, forecast: Forecast, row: Row) -> Innovation: ...
+    def expect(self, forecast: Forecast, row: Row) -> AbstractLikelihood: ...
 
     def _unused(self, model: Model) -> Iterator[str]: ...
 
@@ -83,10 +83,10 @@ def require_fit(filter: Filter, model: Model, state: FilterState) -> None:
 
     words = jnp.zeros(2, jnp.uint32)
     fresh = jax.eval_shape(lambda: held(start_on(filter, model, state.clock, words)))
-    wanted, found = (list(map(arguments.form, leaves)) for leaves in (fresh, held(state)))
-    if wanted != found:
+    wanted, given = (list(map(arguments.form, leaves)) for leaves in (fresh, held(state)))
+    if wanted != given:
         raise ValueError(
-            f"`state` holds {found}, but this filter and model need {wanted}. "
+            f"`state` holds {given}, but this filter and model need {wanted}. "
             "Pass the filter and model that made it."
         )
 
@@ -95,37 +95,15 @@ def require_usable(filter: Filter, model: Model) -> None:
     """Refuse a pair that cannot work, and warn of what the filter leaves unused."""
     for message in filter._unused(model):
         warnings.warn(message, stacklevel=6)
-    sensor, name = general_sensor(model), type(filter).__name__
+    name = type(filter).__name__
     if isinstance(model.dynamics, Simulator) and not filter.random:
         raise TypeError(
             f"{name} needs the dynamics as a function of Gaussian noise, but a Simulator draws its "
             "own. Use FeedbackParticleFilter or BootstrapParticleFilter, or write the dynamics as "
             "an SDE or a Transition."
         )
-    if is_diffuse(model.prior) and sensor is not None:
-        raise ValueError(
-            "The prior has an infinite variance, but a diffuse start needs a sensor with Gaussian "
-            "noise. Give a finite variance that covers the plausible values."
-        )
-    if not filter.needs.moments or sensor is None or not weights_only(model):
-        return
-    if not sensor.traced.has("moments"):
-        raise TypeError(
-            f"{name} needs the mean and variance of the sensor's distribution, and this one does "
-            "not state them. Use FeedbackParticleFilter, which needs only the density."
-        )
-    if not sensor.traced.reads(1, "moments", results=[True, False]):
-        raise ValueError(
-            f"The sensor's mean does not depend on the state, so {name} can learn nothing from "
-            "it. Use FeedbackParticleFilter, or measure a function of the reading that does, such "
-            "as the logarithm of its square."
-        )
-    if sensor.joint:
-        warnings.warn(
-            f"The sensor's `log_prob` is joint, and {name} uses only each component's mean and "
-            "variance, without any correlation. FeedbackParticleFilter uses the whole density.",
-            stacklevel=6,
-        )
+    for message in kind_of(model).check(model, name, filter.needs.moments):
+        warnings.warn(message, stacklevel=6)
 
 
 def advance(
@@ -133,19 +111,21 @@ def advance(
 ) -> tuple[FilterState, Report]:
     row = state.next_row(model, entry, pieces)
     forecast = filter.predict(state.belief, row)
-    screen = None if state.streaks is None else gating.screen(filter.expect(forecast, row), row)
+    screen = None
+    if state.streaks is not None:
+        screen = gating.screen(filter.expect(forecast, row).innovation, row)
     kept = row if screen is None else row.reading(jnp.where(screen.aside, jnp.nan, row.y))
 
     update = filter.update(forecast, kept)
     belief = settled(model, kept_whole(forecast.belief, update.belief, row))
-    innovation = update.innovation or filter.expect(forecast, kept)
+    likelihood = update.likelihood or filter.expect(forecast, kept)
     streaks = jump = None
     if screen is not None and state.streaks is not None:
         streaks, jump = gating.judge(state.streaks, screen, forecast.belief, row)
         belief = settled(model, kept_whole(belief, gating.jumped(belief, jump, row), row))
-    found = report(model, update._replace(belief=belief), innovation, forecast.substeps)
-    found = found if screen is None else marked(found, screen)._replace(jump=jump)
-    return state.after(row, belief, streaks), found
+    output = report(model, update._replace(belief=belief), likelihood, forecast.substeps)
+    output = output if screen is None else marked(output, screen)._replace(jump=jump)
+    return state.after(row, belief, streaks), output
 
 
 def is_foreign(tree: object) -> bool:

@@ -14,8 +14,7 @@ from .._model.prior import AbstractPrior
 from .._results.estimate import Estimate, Keep
 from .._results.state import FilterState
 from .._rows.beliefs import Belief, Forecast, Update
-from .._rows.expectation import expectation
-from .._rows.innovation import Innovation
+from .._rows.likelihood import AbstractLikelihood, likelihood_of
 from .._rows.row import Row
 from .._types import Inputs, Numbers, Seed, Times
 from .._updates.locality import Locality
@@ -43,11 +42,11 @@ class AbstractFilter(Learnable):
 
     @abc.abstractmethod
     def update(self, forecast: Forecast, row: Row) -> Update:
-        """Take in the row's reading, any of whose components may be missing."""
+        """Assimilate the row's observation, any of whose components may be missing."""
 
-    def expect(self, forecast: Forecast, row: Row) -> Innovation:
-        """The forecast's mean and spread of the reading."""
-        return expectation(forecast, row)
+    def expect(self, forecast: Forecast, row: Row) -> AbstractLikelihood:
+        """The row's observation, set against this forecast."""
+        return likelihood_of(forecast, row, jointly=self._locality() is None)
 
     def learnable(self, setting: Setting) -> dict[str, object]:
         return {}

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments import arguments
-from .._model.model import general_sensor
 from .._model.prior import AbstractPrior
 from .._numerics.linalg import matmul
 from .._numerics.moments import silverman, whiten
@@ -18,7 +17,6 @@ from .._numerics.random import Purpose, Stream
 from .._numerics.resampling import equal_but_differentiable, systematic
 from .._numerics.whole import must_stay_whole
 from .._rows.beliefs import Belief, Forecast, Update, WeightedEnsemble, effective_size, moments
-from .._rows.expectation import expected_values
 from .._rows.row import Row
 from .._types import Numbers
 from .._xla.fusion import hold
@@ -65,20 +63,16 @@ class BootstrapParticleFilter(AbstractFilter):
 
     def update(self, forecast: Forecast, row: Row) -> Update:
         assert isinstance(forecast.belief, WeightedEnsemble)
-        (particles, log_weights), innovation = forecast.belief, self.expect(forecast, row)
-        if general_sensor(row.model) is not None:
-            log_weights += row.log_density(particles)
-        else:
-            observation = innovation.observation
-            log_weights += observation.log_density(expected_values(forecast, observation))
+        (particles, log_weights), likelihood = forecast.belief, self.expect(forecast, row)
+        log_weights += likelihood.log_density(particles)
         # Shifting by the largest first keeps the weights' sum exact when all are tiny.
         log_weights = hold(log_weights)
         largest = lax.stop_gradient(jnp.max(log_weights))
         rest = jax.nn.logsumexp(log_weights - largest)
         belief = WeightedEnsemble(particles, (log_weights - largest) - rest)
         # Weights move no particle, and so round none.
-        innovation = innovation._replace(terms=jnp.zeros_like(innovation.mean))
-        return Update(belief, jnp.where(largest == -jnp.inf, largest, largest + rest), innovation)
+        likelihood = likelihood.noting(terms=jnp.zeros_like(likelihood.innovation.mean))
+        return Update(belief, jnp.where(largest == -jnp.inf, largest, largest + rest), likelihood)
 
     def _resample(self, stream: Stream, particles: Array, log_weights: Array) -> WeightedEnsemble:
         n = self.n_particles

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import ClassVar, final
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arguments import arguments
@@ -18,11 +17,9 @@ from .._model.traced_sensor import TracedSensor
 from .._numerics.linalg import safe_sqrt
 from .._numerics.moments import centre
 from .._numerics.random import Purpose
-from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
-from .._rows.innovation import Innovation
-from .._rows.likelihood import Likelihood
-from .._rows.observation import Observation
-from .._rows.row import Row
+from .._rows.beliefs import Ensemble, Update, particles_of
+from .._rows.innovation import KalmanSystem
+from .._rows.likelihood import AbstractLikelihood
 from .._types import Numbers
 from .._updates.kalman import square_root_update
 from .ensemble import AbstractEnsembleFilter
@@ -87,39 +84,38 @@ class EnsembleKalmanFilter(AbstractEnsembleFilter):
                 "them reaches beyond the radius. If there is none, use a Normal distribution."
             )
 
-    def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        particles, n = particles_of(forecast.belief), self.n_particles
-        likelihood = Likelihood.of(forecast, innovation, row, jointly=self.localization is None)
+    def _correct(self, likelihood: AbstractLikelihood) -> Update:
+        particles, n = particles_of(likelihood.forecast.belief), self.n_particles
+        row, innovation = likelihood.row, likelihood.innovation
         given = isinstance(row.model.sensor, TracedSensor)
         if self.localization is not None and innovation.observation.correlated and not given:
             raise ValueError("`localization` needs the sensor's `cov` as a scalar or a diagonal.")
         noise = row.stream.normal(Purpose.SENSOR, innovation.factor.shape, particles.dtype)
         noise = centre(noise)[1] * (n / (n - 1)) ** 0.5
         analyse = self._analyse if self.localization is None else self._analyse_locally
-        moved = analyse(particles, likelihood.gaussian, noise)
-        return Update(Ensemble(moved), likelihood.gaussian_log_density(), innovation)
+        moved = analyse(particles, likelihood.system, noise)
+        return Update(Ensemble(moved), likelihood.gaussian_log_likelihood(), likelihood)
 
     def _analyse(
-        self, particles: Float[Array, "d N"], innovation: Innovation, noise: Float[Array, "m N"]
+        self, particles: Float[Array, "d N"], system: KalmanSystem, noise: Float[Array, "m N"]
     ) -> Float[Array, "d N"]:
         if self.square_root:
-            return square_root_update(particles, innovation)
+            return square_root_update(particles, system)
         root_n = self.n_particles**0.5
-        residuals = innovation.residual[:, None] - innovation.whitened * root_n + noise
-        return particles + innovation.correct(centre(particles)[1] / root_n, residuals)
+        residuals = system.residual[:, None] - system.whitened * root_n + noise
+        return particles + system.correct(centre(particles)[1] / root_n, residuals)
 
     def _analyse_locally(
-        self, particles: Float[Array, "d N"], innovation: Innovation, noise: Float[Array, "m N"]
+        self, particles: Float[Array, "d N"], system: KalmanSystem, noise: Float[Array, "m N"]
     ) -> Float[Array, "d N"]:
         assert self.localization is not None
         sensors, taper = self.localization.nearby(len(particles), len(noise))
-        residual, whitened = innovation.residual, innovation.whitened
 
         def one(state: tuple[Array, Array, Array]) -> Array:
             x, near, share = state
-            scale, ones = safe_sqrt(share), jnp.ones_like(share)
-            unit = Observation(lambda x: x, scale * residual[near], ones > 0, ones, (), ones[0])
-            local = Innovation(unit, 0 * ones, scale[:, None] * whitened[near])
+            scale = safe_sqrt(share)
+            residual, whitened = system.residual[near], system.whitened[near]
+            local = KalmanSystem.of(scale * residual, scale[:, None] * whitened)
             return self._analyse(x[None], local, noise[near])[0]
 
         cost = 8 * self.n_particles * (self.n_particles + taper.shape[1])

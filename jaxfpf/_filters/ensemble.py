@@ -18,7 +18,7 @@ from .._numerics.moments import centre, whiten
 from .._numerics.random import Purpose, Stream
 from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
 from .._rows.forecasting import ensemble_forecast
-from .._rows.innovation import Innovation
+from .._rows.likelihood import AbstractLikelihood
 from .._rows.row import Row
 from .base import AbstractFilter
 
@@ -43,8 +43,8 @@ class AbstractEnsembleFilter(AbstractFilter):
     needs: ClassVar[Needs] = Needs(fractions=True)
 
     @abc.abstractmethod
-    def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        """The update of a forecast that has been inflated, and that expects `innovation`."""
+    def _correct(self, likelihood: AbstractLikelihood) -> Update:
+        """Assimilate the observation. The forecast has been inflated already."""
 
     def learnable(self, setting: Setting) -> dict[str, object]:
         if setting.continuous:
@@ -63,7 +63,7 @@ class AbstractEnsembleFilter(AbstractFilter):
         observed, particles = ~jnp.isnan(row.y).all(), particles_of(forecast.belief)
         particles += jnp.where(observed, self.inflation - 1, 0) * centre(particles)[1]
         forecast = forecast._replace(belief=Ensemble(particles))
-        update = self._correct(forecast, self.expect(forecast, row), row)
+        update = self._correct(self.expect(forecast, row).factorised())
         if not self.rotate:
             return update
         particles = angles.gather(particles_of(update.belief), row.model.angles)

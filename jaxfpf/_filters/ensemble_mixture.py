@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._arguments import arguments
 from .._model.model import Model
 from .._rows.beliefs import Belief, Forecast, Update
-from .._rows.innovation import Innovation
+from .._rows.likelihood import AbstractLikelihood
 from .._rows.row import Row
 from .._types import Numbers
 from .._updates.looking_back import choice, unused
@@ -45,8 +45,8 @@ class EnsembleMixtureFilter(AbstractEnsembleFilter):
     def predict(self, belief: Belief, row: Row) -> Forecast:
         return self._update.predict(belief, row)
 
-    def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        return self._update(forecast, innovation, row)
+    def _correct(self, likelihood: AbstractLikelihood) -> Update:
+        return self._update(likelihood)
 
     @property
     def _update(self) -> MixtureUpdate:

@@ -12,7 +12,7 @@ from .._gains.base import AbstractGain, require_gain
 from .._gains.chord import ChordGain
 from .._model.model import Model
 from .._rows.beliefs import Belief, Forecast, Update
-from .._rows.innovation import Innovation
+from .._rows.likelihood import AbstractLikelihood
 from .._rows.row import Row
 from .._types import Numbers
 from .._updates import looking_back
@@ -70,8 +70,8 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
     def predict(self, belief: Belief, row: Row) -> Forecast:
         return self._update(row).predict(belief, row)
 
-    def _correct(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        return self._update(row)(forecast, innovation, row)
+    def _correct(self, likelihood: AbstractLikelihood) -> Update:
+        return self._update(likelihood.row)(likelihood)
 
     def _update(self, row: Row) -> AbstractUpdate:
         sampled = sampled_update(self.gain, self.look_back, self.inflation, row)

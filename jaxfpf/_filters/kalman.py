@@ -17,10 +17,9 @@ from .._model.prior import AbstractPrior, diffuse_part, finite_part
 from .._numerics.conditioning import Posterior
 from .._numerics.linalg import norm
 from .._rows.beliefs import Belief, Forecast, KalmanBelief, Normal, Update
-from .._rows.expectation import Transform, expectation, sigma_points
+from .._rows.expectation import Transform, sigma_points
 from .._rows.gaussian_forecast import cross, with_columns, with_slope_at_zero
-from .._rows.innovation import Innovation
-from .._rows.likelihood import Likelihood
+from .._rows.likelihood import AbstractLikelihood, likelihood_of
 from .._rows.row import Row
 from .._rows.transforms import linearised, linearised_backwards
 from .base import AbstractFilter
@@ -53,32 +52,32 @@ class AbstractKalmanFilter(AbstractFilter):
         state = ahead.rows(0, d)._replace(past=ahead.past)
         return Forecast(state.plain(), substeps, integral=integral)
 
-    def expect(self, forecast: Forecast, row: Row) -> Innovation:
-        return expectation(forecast, row, self.transform(row.model))
+    def expect(self, forecast: Forecast, row: Row) -> AbstractLikelihood:
+        return likelihood_of(forecast, row, self.transform(row.model))
 
     def update(self, forecast: Forecast, row: Row) -> Update:
-        ahead, expected = KalmanBelief.of(forecast.belief), self.expect(forecast, row)
-        likelihood = Likelihood.of(forecast, expected, row)
-        found, log_density, squares = likelihood.gaussian.conditioned()
-        belief = _given(ahead, found, likelihood.gaussian.factor.shape[1])
+        ahead, likelihood = KalmanBelief.of(forecast.belief), self.expect(forecast, row)
+        posterior, log_density, squares = likelihood.gaussian.conditioned()
+        belief = _given(ahead, posterior, likelihood.gaussian.factor.shape[1])
         if belief.root.shape[1] > len(belief.mean):
             belief = belief.compressed()
-        log_density += likelihood.beyond_gaussian()
+        log_density += likelihood.log_correction()
         # Reflections lose no digits, but the forecast has if it is thin beside its spread.
         digits = 100 * float(np.finfo(ahead.mean.dtype).eps) * norm(ahead.root, 1)
         thin = jnp.any(jnp.diagonal(ahead.root) < digits)
+        expected = likelihood.innovation
         terms = jnp.zeros_like(expected.mean) if expected.terms is None else expected.terms
         terms = jnp.where(thin | (terms < 0), terms, 0)
-        return Update(belief.plain(), log_density, expected._replace(squares=squares, terms=terms))
+        return Update(belief.plain(), log_density, likelihood.noting(terms, squares))
 
 
-def _given(belief: KalmanBelief, found: Posterior, width: int) -> KalmanBelief:
-    """With `found` in place of its z, padded to `width`, and its δ."""
+def _given(belief: KalmanBelief, posterior: Posterior, width: int) -> KalmanBelief:
+    """With `posterior` in place of its z, padded to `width`, and its δ."""
     k = belief.root.shape[1]
 
     def of(part: KalmanBelief) -> KalmanBelief:
         wide = part._replace(root=with_columns(part.root, k, width - k))
-        given = wide.given(width, found)
+        given = wide.given(width, posterior)
         return given._replace(root=jnp.concatenate([given.root, wide.root[:, width:]], 1))
 
     return of(belief)._replace(past=belief.past and of(belief.past))

@@ -97,12 +97,6 @@ def general_sensor(model: Model) -> TracedSensor | None:
     return sensor if isinstance(sensor, TracedSensor) and not sensor.gaussian else None
 
 
-def weights_only(model: Model) -> bool:
-    """Whether a traced model's sensor is not Gaussian, and has no predictor to fit one on."""
-    sensor = general_sensor(model)
-    return sensor is not None and sensor.split is None
-
-
 def max_step(model: Model) -> Float[Array, ""] | None:
     return model.dynamics.max_step if isinstance(model.dynamics, SDE | Simulator) else None
 

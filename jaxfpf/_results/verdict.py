@@ -16,9 +16,10 @@ from .._data.probing import dynamics_answers
 from .._data.rounding import Corrections, rounded_away
 from .._data.rows import Entry, Record, entries, row_at
 from .._model.freezing import is_reverse_only, replaced
-from .._model.model import Model, general_sensor, weights_only
+from .._model.model import Model
 from .._model.prior import is_diffuse
 from .._model.traced_sensor import TracedSensor
+from .._rows.likelihood import kind_of
 from .._xla.one_kernel import one_kernel
 from .estimate import Estimate, Report
 from .state import FilterState
@@ -64,7 +65,7 @@ def _verdict(model: Model, record: Record, reports: Report, needs: Needs) -> Sta
         checks[Fault.UNEXPLAINED] = first & (found.log_likelihood == -jnp.inf)
     checks[Fault.NOT_FINITE] = ~finite
     checks |= unresolved_state(model, rows, count - 1, reports.mean[-1])
-    if reports.terms is not None and general_sensor(model) is None:
+    if reports.terms is not None:
         sd = jnp.where(jnp.isnan(rows.y), jnp.inf, found.innovation_sd)
         checks[Fault.TOO_VAGUE] = collapsed(reports.terms, sd)
     at_means = jax.vmap(lambda row, x: cancelled(model, row, x))
@@ -91,7 +92,7 @@ def _lacks_slope(model: Model, row: Entry, x: Array) -> Array:
 
 def warn_of_collapse(model: Model, estimate: Estimate) -> None:
     """Where weights alone take in the readings, each stage of a row halves the effective size."""
-    if not weights_only(model):
+    if not kind_of(model).weights_only:
         return
     stages = np.asarray(estimate.diagnostics.pseudo_steps)
     if stages.any() and (

@@ -1,6 +1,6 @@
 """What a filter knows of the state. The order of each belief's fields is the stored format."""
 
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from .._numerics import angles
 from .._numerics.conditioning import Posterior, resolved_product
 from .._numerics.linalg import compress, matmul
 from .._numerics.moments import centre
-from .innovation import Innovation
+
+if TYPE_CHECKING:
+    from .likelihood import AbstractLikelihood
 
 
 class GaussianBelief(NamedTuple):
@@ -106,12 +108,12 @@ class Forecast(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The belief after a reading, and the log density of that reading under the forecast."""
+    """The belief after an observation, and the observation's log density under the forecast."""
 
     belief: Belief
     log_likelihood: Float[Array, ""]
-    innovation: Innovation | None = None
-    """If the filter has it at hand; else it is found from the forecast."""
+    likelihood: "AbstractLikelihood | None" = None
+    """What the filter assimilated, if it has that at hand. Otherwise it comes from `expect`."""
     capped: Int[Array, ""] | int = 0
     pseudo_steps: Int[Array, ""] | int = 0
 

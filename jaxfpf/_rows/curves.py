@@ -1,4 +1,4 @@
-"""Readings of any distribution, each as a curve over the one number through which it sees x."""
+"""Observations of any distribution, each as a function of the predictor that it depends on."""
 
 import functools
 import math
@@ -38,7 +38,7 @@ class Curves(NamedTuple):
 
     sensor: TracedSensor
     row: Row
-    y: Float[Array, " m"]  # with a harmless reading where it is missing
+    y: Float[Array, " m"]  # with a harmless value where it is missing
     mean: Float[Array, " m"]
     sd: Float[Array, " m"]
     factor: Float[Array, "m k"]
@@ -47,7 +47,7 @@ class Curves(NamedTuple):
     def of(
         sensor: TracedSensor, row: Row, usual: Array, mean: Array, factor: Float[Array, "m k"]
     ) -> "Curves":
-        """From the predictor's forecast, and a `usual` reading."""
+        """From the predictor's forecast, and a `usual` value of the observation."""
         y = jnp.where(jnp.isnan(row.y), jnp.nan_to_num(lax.stop_gradient(usual), nan=1), row.y)
         sd = hold(norm(factor, 1))
         return Curves(sensor, row, y, mean, sd, factor * safe_inverse(sd)[:, None])
@@ -91,9 +91,9 @@ class Curves(NamedTuple):
     def peak(self, forecast: float = 1.0) -> Peak:
         """Of the curves times the power `forecast` of the forecast's density."""
         fixed = jax.tree.map(_detached, self)
-        # A curve with hard edges is found only by a point inside: a particle, or the reading.
-        reading = (fixed.y - fixed.mean) * safe_inverse(fixed.sd)
-        hints = jnp.column_stack([reading, fixed.factor[:, :32] * fixed.factor.shape[1] ** 0.5])
+        # A curve with hard edges is found only by a point inside: a particle, or y.
+        observed = (fixed.y - fixed.mean) * safe_inverse(fixed.sd)
+        hints = jnp.column_stack([observed, fixed.factor[:, :32] * fixed.factor.shape[1] ** 0.5])
         return quadrature.find_peak(lambda x: fixed.logs(x) - forecast * x * x / 2, hints)
 
     def tilted(
@@ -129,7 +129,7 @@ class Curves(NamedTuple):
         )
 
     def scores(self) -> Float[Array, " m"]:
-        """Each reading's place in its forecast, as the quantile of a standard normal.
+        """Each observation's place in its forecast, as a quantile of a standard normal.
 
         Where the predictor shifts or scales the distribution, P(Y > y | ξ) is the share of g's
         integral that lies below ξ. A curve that stays high to one side, as that of a count of zero

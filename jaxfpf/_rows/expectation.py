@@ -1,4 +1,4 @@
-"""What a forecast expects of the reading."""
+"""What a forecast expects of the observation."""
 
 import functools
 from collections.abc import Callable
@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PyTree
 from .._model import covariance
 from .._model.freezing import is_reverse_only
 from .._model.model import Model, blank, general_sensor, sensor_of
+from .._model.traced_sensor import TracedSensor
 from .._numerics import angles
 from .._numerics.linalg import matmul, norm
-from .beliefs import Forecast, GaussianBelief, KalmanBelief, Normal, moments, weights_of
-from .curves import Curves
+from .beliefs import Belief, Forecast, GaussianBelief, KalmanBelief, Normal, moments, weights_of
 from .innovation import Innovation
 from .observation import Observation, mean_reading
 from .row import Row
@@ -40,27 +40,30 @@ def expected_values(forecast: Forecast, observation: Observation) -> Float[Array
 
 def expectation(forecast: Forecast, row: Row, transform: Transform | None = None) -> Innovation:
     """The factor's first columns go with those of the belief's own factor."""
-    belief, transform = forecast.belief, transform or sigma_points(row.model)
+    belief = forecast.belief
     if isinstance(belief, Normal):
-        found = _of_gaussian(KalmanBelief.of(belief), forecast.integral, row, transform)
-    else:
-        weights = weights_of(belief)
-        observation = row.observation(belief.particles, weights).around(belief.particles, weights)
-        values = expected_values(forecast, observation)
-        found = Innovation(observation, *moments(belief._replace(particles=values)))
-    if (sensor := general_sensor(row.model)) is None or sensor.split is None:
-        return found
+        transform = transform or sigma_points(row.model)
+        return _of_gaussian(KalmanBelief.of(belief), forecast.integral, row, transform)
+    weights = weights_of(belief)
+    observation = row.observation(belief.particles, weights).around(belief.particles, weights)
+    values = expected_values(forecast, observation)
+    return Innovation(observation, *moments(belief._replace(particles=values)))
+
+
+def predictor_moments(
+    sensor: TracedSensor, belief: Belief, row: Row, transform: Transform | None
+) -> tuple[Float[Array, " m"], Float[Array, "m k"]]:
+    """The mean of the sensor's predictors, and a factor of their covariance."""
 
     def predictor(x: Array) -> Array:
         return sensor.predictor(row.t, x, row.u)
 
     if isinstance(belief, Normal):
-        mean, factor = _through(predictor, moments(belief), sensor.angles, transform)
-    else:
-        values = angles.gather(jax.vmap(predictor, 1, 1)(belief.particles), sensor.angles, weights)
-        mean, factor = moments(belief._replace(particles=values))
-    curves = Curves.of(sensor, row, found.mean, mean, factor)
-    return found._replace(curves=curves, scores=curves.scores())
+        transform = transform or sigma_points(row.model)
+        return _through(predictor, moments(belief), sensor.angles, transform)
+    values = jax.vmap(predictor, 1, 1)(belief.particles)
+    values = angles.gather(values, sensor.angles, weights_of(belief))
+    return moments(belief._replace(particles=values))
 
 
 def _through(
@@ -108,7 +111,8 @@ def _least_noise(
 ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """What stands in for a noise of zero, which keeps the slope in its variance; and `terms`.
 
-    If a reading only repeats what is known exactly, its signal is rounding, and must be drowned.
+    An observation that repeats what is known exactly has only rounding for a signal, and the
+    noise must drown that.
     """
     eps, y = float(np.finfo(signal.dtype).eps), jnp.nan_to_num(row.y)
     if transform not in (linearised, linearised_backwards):

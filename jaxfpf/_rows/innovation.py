@@ -3,14 +3,15 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._numerics import angles
 from .._numerics.conditioning import Posterior, Readings, condition
 from .._numerics.factoring import regular_root, shorten
 from .._numerics.linalg import (
     diagonal,
+    inner,
     matmul,
     norm,
     safe_inverse,
@@ -22,7 +23,6 @@ from .._numerics.moments import centre, silverman
 from .._numerics.quadrature import normal_points
 from .._xla.fusion import total
 from .._xla.lapack import solve
-from .curves import Curves
 from .observation import Observation
 
 
@@ -32,26 +32,85 @@ def _root_with_identity(a: Array) -> tuple[Array, Array]:
     return root, basis[:, : a.shape[1]]
 
 
-class Innovation(NamedTuple):
-    """h is predicted as `mean` ± `factor` · N(0, I). Whitened, `factor` is Y, and y − mean is r.
+class KalmanSystem(NamedTuple):
+    """r = Y z + e, where z and e are standard normal, with the factorisation that solves for z.
 
-    Systems are solved in the smaller of Y's two dimensions.
+    The system is solved in the smaller of Y's two dimensions. So `root` is L with LLᵀ = I + YYᵀ
+    and `basis` is L⁻¹Y if Y is wide, and both are those of Yᵀ if it is tall.
     """
 
+    residual: Float[Array, " m"]
+    whitened: Float[Array, "m k"]
+    root: Float[Array, "n n"]
+    basis: Float[Array, "n _"]
+
+    @staticmethod
+    def of(residual: Float[Array, " m"], whitened: Float[Array, "m k"]) -> "KalmanSystem":
+        wide = whitened.shape[0] <= whitened.shape[1]
+        root, basis = _root_with_identity(whitened if wide else whitened.T)
+        return KalmanSystem(residual, whitened, root, basis)
+
+    @property
+    def _wide(self) -> bool:
+        return self.whitened.shape[0] <= self.whitened.shape[1]
+
+    def step(self, residual: Float[Array, "m *n"]) -> Float[Array, "k *n"]:
+        """Yᵀ(I + YYᵀ)⁻¹ residual, which is the Kalman step of z."""
+        if self._wide:
+            return matmul(self.basis.T, solve_lower(self.root, residual))
+        return solve_lower(self.root, matmul(self.basis, residual), transpose=True)
+
+    def correct(
+        self, states: Float[Array, "d k"], residual: Float[Array, "m *n"]
+    ) -> Float[Array, "d *n"]:
+        """The Kalman step of states that vary as X z."""
+        if self._wide:
+            return matmul(matmul(states, self.basis.T), solve_lower(self.root, residual))
+        return matmul(states, self.step(residual))
+
+    def contract(self, states: Float[Array, "d k"]) -> Float[Array, "d k"]:
+        """X (I + YᵀY)^(−1/2), which is the posterior's factor that moves the members least."""
+        root, y = symmetric_root(self.root), self.whitened
+        if not self._wide:
+            return solve(root, states.T).T
+        if len(root) == 1:
+            left, right = y / root, y / (root + 1)
+        else:
+            eye = jnp.eye(len(root), dtype=root.dtype)
+            left, right = solve(root, y), solve(root + eye, y)
+        return states - matmul(matmul(states, left.T), right)
+
+    def gain_sums(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Σg and Σg² over the eigenvalues g of YYᵀ(I + YYᵀ)⁻¹."""
+        gain = inner(self.basis, self.basis)
+        return jnp.sum(diagonal(gain)), jnp.sum(gain**2)
+
+    @property
+    def nis(self) -> Float[Array, ""]:
+        """rᵀ(I + YYᵀ)⁻¹r."""
+        if self._wide:
+            return jnp.sum(solve_lower(self.root, self.residual) ** 2)
+        best = self.step(self.residual)
+        return jnp.sum((self.residual - matmul(self.whitened, best)) ** 2) + jnp.sum(best**2)
+
+    def log_density(self) -> Float[Array, ""]:
+        """The log density of r, less that of an e of zero."""
+        return -jnp.sum(jnp.log(diagonal(self.root))) - self.nis / 2
+
+
+class Innovation(NamedTuple):
+    """h is predicted as `mean` ± `factor` · N(0, I). Whitened, `factor` is Y, and y − mean is r."""
+
     observation: Observation
-    mean: Array
-    factor: Array
-    curves: Curves | None = None
-    """For a sensor that is not Gaussian, if it has a predictor."""
-    scores: Float[Array, " m"] | None = None
-    """With `curves`, each reading's place in its forecast, as a standard normal value."""
+    mean: Float[Array, " m"]
+    factor: Float[Array, "m k"]
     diffuse: Float[Array, "m j"] | None = None
     """The columns of infinite variance, which only `conditioned` and `unknown` heed."""
     squares: Float[Array, ""] | None = None
-    """`nis`, if it is known already."""
+    """The normalised innovation squared, if the update has computed it."""
     terms: Float[Array, " m"] | None = None
     """The size that the update's rounding goes by, if it is not the forecast's spread. It is
-    negative for a reading that only repeats what is known exactly."""
+    negative for an observation that only repeats what is known exactly."""
 
     @property
     def residual(self) -> Float[Array, " m"]:
@@ -63,8 +122,12 @@ class Innovation(NamedTuple):
 
     @property
     def sd(self) -> Float[Array, " m"]:
-        """Of each component of the reading, noise included."""
+        """The standard deviation of each component of y, noise included."""
         return jnp.sqrt(total(self.factor**2) + self.observation.variance)
+
+    @property
+    def standardised(self) -> Float[Array, " m"]:
+        return (self.observation.y - self.mean) / self.sd
 
     @property
     def unknown(self) -> Bool[Array, " m"] | bool:
@@ -77,55 +140,28 @@ class Innovation(NamedTuple):
         slopes = jnp.concatenate(parts if self.diffuse is None else [*parts, self.diffuse], 1)
         values, slopes = map(observation.decorrelate, (observation.y - self.mean, slopes))
         readings = Readings(values, slopes, observation.pivots**2, observation.present)
-        found, log_density, squares = condition(readings, slopes.shape[1] - self.factor.shape[1])
+        posterior, log_density, squares = condition(
+            readings, slopes.shape[1] - self.factor.shape[1]
+        )
         units = jnp.sum(observation.present) * jnp.log(observation.duration)
-        return found, log_density - units, squares
+        return posterior, log_density - units, squares
 
-    @property
-    def _wide(self) -> bool:
-        return self.factor.shape[0] <= self.factor.shape[1]
+    def factorise(self) -> KalmanSystem:
+        return KalmanSystem.of(self.residual, self.whitened)
 
-    def _root(self) -> tuple[Array, Array]:
-        return _root_with_identity(self.whitened if self._wide else self.whitened.T)
-
-    def correct(
-        self, states: Float[Array, "d k"], residual: Float[Array, "m *n"]
-    ) -> Float[Array, "d *n"]:
-        """The Kalman correction X Yᵀ(I + YYᵀ)⁻¹ residual, for states that vary as X · N(0, I)."""
-        root, basis = self._root()
-        if self._wide:
-            return matmul(matmul(states, basis.T), solve_lower(root, residual))
-        return matmul(states, solve_lower(root, matmul(basis, residual), transpose=True))
-
-    def contract(self, states: Float[Array, "d k"]) -> Float[Array, "d k"]:
-        """X (I + YᵀY)^(−1/2): the posterior's factor that moves the members least."""
-        root, y = symmetric_root(self._root()[0]), self.whitened
-        if not self._wide:
-            return solve(root, states.T).T
-        if len(root) == 1:
-            left, right = y / root, y / (root + 1)
-        else:
-            eye = jnp.eye(len(root), dtype=root.dtype)
-            left, right = solve(root, y), solve(root + eye, y)
-        return states - matmul(matmul(states, left.T), right)
-
-    def nis(self) -> Float[Array, ""]:
-        """rᵀ(I + YYᵀ)⁻¹r."""
-        if self.squares is not None:
-            return self.squares
-        root, basis = self._root()
-        if self._wide:
-            return jnp.sum(solve_lower(root, self.residual) ** 2)
-        best = solve_lower(root, matmul(basis, self.residual), transpose=True)
-        return jnp.sum((self.residual - matmul(self.whitened, best)) ** 2) + jnp.sum(best**2)
-
-    def gaussian_log_density(self) -> Float[Array, ""]:
-        log_det = jnp.sum(jnp.log(diagonal(self._root()[0])))
-        return self.observation.log_normaliser - log_det - self.nis() / 2
+    def diagnostics(self) -> dict[str, Float[Array, " m"]]:
+        """The diagnostics that are in the units of `ys`."""
+        observation, duration = self.observation, self.observation.duration
+        residual = (observation.y - self.mean) * duration
+        return {
+            "innovation": jnp.where(observation.present, residual, jnp.nan),
+            "innovation_sd": jnp.where(self.unknown, jnp.inf, self.sd * duration),
+            "predicted": angles.wrap(self.mean, observation.angles) * duration,
+        }
 
     def kernels(self) -> tuple[Float[Array, " N"], Float[Array, "m N"], Float[Array, ""]]:
         """For an ensemble smoothed by kernels that keep its two moments: each kernel's term in the
-        reading's log density, each particle's residual after its kernel's update, and their ε."""
+        log density of y, each particle's residual after its kernel's update, and their ε."""
         n, count = self.factor.shape[1], jnp.sum(self.observation.present, dtype=self.mean.dtype)
         z = self.factor * (self.observation.present * safe_inverse(norm(self.factor, 1)))[:, None]
         shape = n * total(z**3) ** 2 + (n * total(z**4) - 3 * total(z**2)) ** 2 / 4
@@ -145,6 +181,3 @@ class Innovation(NamedTuple):
         draws = normal_points(len(root), n, root.dtype)
         residuals = matmul(inverse.T, scores) + within[:, None] * draws
         return logs - jnp.sum(scores**2, 0) / 2, residuals, share
-
-    def mixture_log_density(self) -> Float[Array, ""]:
-        return jax.nn.logsumexp(self.kernels()[0])

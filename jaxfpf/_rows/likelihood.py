@@ -1,141 +1,326 @@
-"""One row's likelihood, of any kind, as a Gaussian reading times a remainder."""
+"""One row's observation, as every filter, update and report meets it.
 
+Its likelihood is a Gaussian factor, which a Kalman step assimilates, times a remainder, which only
+weights can. `kind_of` chooses among the three ways to make that split.
+"""
+
+import abc
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.model import constrained, weights_only
-from .._numerics.linalg import matmul, safe_sqrt
+from .._model.linearity import has_linear_sensor
+from .._model.model import Model, constrained, general_sensor
+from .._model.prior import is_diffuse
+from .._model.traced_sensor import TracedSensor
+from .._numerics.linalg import matmul, norm
 from .._numerics.moments import centre, spread
 from .._numerics.quadrature import normal_points
+from .._xla.fusion import total
 from .beliefs import Ensemble, Forecast, moments
-from .expectation import expected_values
-from .innovation import Innovation
+from .curves import Curves
+from .expectation import Transform, expectation, expected_values, predictor_moments
+from .innovation import Innovation, KalmanSystem
 from .row import Row
-from .sites import PseudoReading
+from .sites import Sites, fit_sites
+
+TAME = 3.0
+"""Where the model allows for outliers, one counts as at most this many standard deviations."""
 
 _DRAWS = 64
 
 
-class Terms(NamedTuple):
-    """At each particle, the log-likelihood is Σ remainder − |residuals|²/2, and a constant."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class AbstractLikelihood(abc.ABC):
+    """At a particle, log p(y | x) is Σ `log_remainder` − |`residuals`|²/2, and a constant.
 
-    residuals: Float[Array, "m N"]
-    remainder: Float[Array, "m N"] | None = None
-    exact: Float[Array, "m N"] | None = None
-    """In place of both, where there is no Gaussian part."""
-
-    def tapered(self, taper: Float[Array, " m"] | None) -> "Terms":
-        """With each sensor's likelihood raised to the power of its taper."""
-        if taper is None:
-            return self
-
-        def scaled(logs: Array | None) -> Array | None:
-            return None if logs is None else jnp.where(taper[:, None] > 0, logs, 0) * taper[:, None]
-
-        return Terms(
-            self.residuals * safe_sqrt(taper)[:, None], scaled(self.remainder), scaled(self.exact)
-        )
-
-
-class Likelihood(NamedTuple):
-    """`gaussian` is the reading itself if its noise is Gaussian, and else a pseudo-reading. If the
-    sensor has no predictor to fit that on, it is a Gaussian with the reading's moments."""
+    The cached properties are computed when they are first read, so a filter traces only what it
+    uses. Call `factorised` before reading any of them inside a loop or a branch of JAX.
+    """
 
     row: Row
     forecast: Forecast
-    gaussian: Innovation
-    pseudo: PseudoReading | None = None
+    innovation: Innovation
+    """The observation against the mean and spread of its forecast, in the units of `ys`."""
+    transform: Transform | None = None
+    """How a Gaussian forecast is taken through the sensor, if not by sigma points."""
+    jointly: bool = True
+    """False if the update is local, so that each component must be approximated on its own."""
 
-    @staticmethod
-    def of(
-        forecast: Forecast, innovation: Innovation, row: Row, *, jointly: bool = True
-    ) -> "Likelihood":
-        if innovation.curves is None:
-            return Likelihood(row, forecast, innovation)
-        pseudo = PseudoReading.fit(innovation.curves, jointly=jointly)
-        return Likelihood(
-            row, forecast, pseudo.innovation._replace(scores=innovation.scores), pseudo
-        )
+    weights_only: ClassVar[bool] = False
+    """True if the residuals are zero, and the remainder is the whole likelihood."""
+
+    @classmethod
+    def check(cls, model: Model, name: str, needs_moments: bool) -> Iterator[str]:
+        """Raise if the filter `name` cannot assimilate this sensor, and yield any warnings."""
+        if is_diffuse(model.prior):
+            raise ValueError(
+                "The prior has an infinite variance, but a diffuse start needs a sensor with "
+                "Gaussian noise. Give a finite variance that covers the plausible values."
+            )
+        return iter(())
 
     @property
-    def only_weights(self) -> bool:
-        return weights_only(self.row.model)
+    def gaussian(self) -> Innovation:
+        """The Gaussian observation that a Kalman step assimilates in place of the true one."""
+        return self.innovation
 
-    @property
-    def reads(self) -> Callable[[Array], Array]:
-        """A function of the state whose components read what those of the sensor do."""
-        if self.only_weights:
-            return lambda x: self.row.log_terms(x[:, None])[:, 0]
-        if self.pseudo is None:
-            return self.gaussian.observation.h
-        sensor = self.pseudo.curves.sensor
-        return lambda x: sensor.predictor(self.row.t, x, self.row.u)
+    @cached_property
+    def system(self) -> KalmanSystem:
+        """The row's one factorisation of `gaussian`."""
+        return self.gaussian.factorise()
+
+    def factorised(self) -> "AbstractLikelihood":
+        """This likelihood, with all that an update may read computed outside any loop."""
+        _ = self.system, self.surprise
+        return self
+
+    def observe(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        """A function whose components depend on the same states as those of the sensor."""
+        return self.gaussian.observation.h(x)
 
     def residuals(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
+        """h(x) − y of the Gaussian factor, whitened by its noise, and zero where y is missing."""
         observation = self.gaussian.observation
         values = expected_values(self.forecast._replace(belief=Ensemble(particles)), observation)
         return observation.whiten(values - observation.y[:, None])
 
+    @abc.abstractmethod
+    def log_remainder(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"] | None:
+        """The log-likelihood less that of the Gaussian factor, or None if they are the same."""
+
+    def log_density(self, particles: Float[Array, "d N"]) -> Float[Array, " N"]:
+        """The true log-likelihood of each particle of the forecast."""
+        return self.row.log_density(particles)
+
+    @cached_property
+    def surprise(self) -> Float[Array, " m"]:
+        """The whitened innovation r, as far out in its forecast as the true observation is."""
+        return self.system.residual
+
     def surprises(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
-        """Residuals whose mean is as far out as the true reading is for its distribution."""
-        residuals = self.residuals(particles)
-        if self.gaussian.scores is None:
-            return residuals
-        scatter = centre(residuals)[1]
-        bias = self.gaussian.scores * jnp.sqrt(1 + spread(scatter) ** 2)
-        return scatter - bias[:, None]
+        """The `residuals`, shifted so that their mean at the forecast is minus `surprise`."""
+        return self.residuals(particles)
 
-    def terms(self, particles: Float[Array, "d N"]) -> Terms:
-        if self.only_weights:
-            exact = self.row.log_terms(particles)
-            return Terms(jnp.zeros_like(exact), exact=exact)
-        remainder = None if self.pseudo is None else self.pseudo.remainder_at(particles)
-        return Terms(self.residuals(particles), remainder)
+    @abc.abstractmethod
+    def log_correction(self) -> Float[Array, ""] | float:
+        """The row's log-likelihood less that of `gaussian`, if the forecast is Gaussian."""
 
-    def gaussian_log_density(self) -> Float[Array, ""]:
-        """Of the reading, if the forecast is Gaussian."""
-        return self.gaussian.gaussian_log_density() + self.beyond_gaussian()
+    def gaussian_log_likelihood(self) -> Float[Array, ""]:
+        """The row's log-likelihood, if the forecast is Gaussian."""
+        log_normaliser = self.gaussian.observation.log_normaliser
+        return log_normaliser + self.system.log_density() + self.log_correction()
 
-    def beyond_gaussian(self) -> Float[Array, ""] | float:
-        """What that has over the log density of `gaussian`."""
-        if self.only_weights:
-            return self._log_ratio()
-        return 0.0 if self.pseudo is None else self.pseudo.log_scale
+    def mixture_log_likelihood(self) -> Float[Array, ""]:
+        """The same for an ensemble of any shape, smoothed by kernels that keep its two moments."""
+        return jax.nn.logsumexp(self.gaussian.kernels()[0]) + self.log_correction()
 
-    def _log_ratio(self) -> Float[Array, ""]:
-        """Of the true likelihood to the Gaussian one, averaged over the latter's posterior."""
-        innovation, (mean, root) = self.gaussian, moments(self.forecast.belief)
-        (m, k), observation = innovation.factor.shape, innovation.observation
+    @abc.abstractmethod
+    def nis(self) -> Float[Array, ""]:
+        """The normalised innovation squared, which averages the number of components present."""
+
+    def diagnostics(self) -> dict[str, Float[Array, " m"]]:
+        """The diagnostics that have an entry for each component."""
+        return self.innovation.diagnostics()
+
+    def rounding(self) -> Float[Array, " m"] | None:
+        """The size, in the units of `ys`, to which the update's rounding is relative, if known."""
+        return None
+
+    def noting(
+        self, terms: Float[Array, " m"], squares: Float[Array, ""] | None = None
+    ) -> "AbstractLikelihood":
+        """With what a filter's own update has learnt of `Innovation.terms` and `squares`."""
+        noted = dataclasses.replace(
+            self, innovation=self.innovation._replace(terms=terms, squares=squares)
+        )
+        vars(noted).update(vars(self) | vars(noted))  # It shares the cached properties.
+        return noted
+
+
+@final
+class GaussianLikelihood(AbstractLikelihood):
+    """The sensor adds Gaussian noise, so there is no remainder."""
+
+    @classmethod
+    def check(cls, model: Model, name: str, needs_moments: bool) -> Iterator[str]:
+        return iter(())
+
+    def log_remainder(self, particles: Float[Array, "d N"]) -> None:
+        return None
+
+    def log_density(self, particles: Float[Array, "d N"]) -> Float[Array, " N"]:
+        observation, forecast = self.innovation.observation, self.forecast
+        values = expected_values(forecast._replace(belief=Ensemble(particles)), observation)
+        return observation.log_density(values)
+
+    def log_correction(self) -> float:
+        return 0.0
+
+    def nis(self) -> Float[Array, ""]:
+        return self.system.nis if self.innovation.squares is None else self.innovation.squares
+
+    def rounding(self) -> Float[Array, " m"]:
+        if (terms := self.innovation.terms) is None:
+            # Only a linear sensor's spread tells of the state's, which is what gets rounded.
+            terms = norm(self.innovation.factor, 1) * has_linear_sensor(self.row.model)
+        return terms * self.innovation.observation.duration
+
+
+@final
+class SiteLikelihood(AbstractLikelihood):
+    """Each component depends on the state through one number, its predictor.
+
+    The Gaussian factor is the product of the sites that expectation propagation fits.
+    """
+
+    @cached_property
+    def curves(self) -> Curves:
+        sensor = _traced_sensor(self.row.model)
+        mean, factor = predictor_moments(sensor, self.forecast.belief, self.row, self.transform)
+        return Curves.of(sensor, self.row, self.innovation.mean, mean, factor)
+
+    @cached_property
+    def sites(self) -> Sites:
+        return fit_sites(self.curves, jointly=self.jointly)
+
+    @cached_property
+    def scores(self) -> Float[Array, " m"]:
+        return self.curves.scores()
+
+    @cached_property
+    def gaussian(self) -> Innovation:
+        return self.sites.innovation(self.curves)
+
+    def observe(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return self.curves.sensor.predictor(self.row.t, x, self.row.u)
+
+    def log_remainder(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
+        points = jax.vmap(self.curves.standardised, 1, 1)(particles)
+        return self.sites.log_remainder(self.curves, points)
+
+    @cached_property
+    def surprise(self) -> Float[Array, " m"]:
+        return self.scores * jnp.sqrt(1 + total(self.system.whitened**2))
+
+    def surprises(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
+        scatter = centre(self.residuals(particles))[1]
+        return scatter - (self.scores * jnp.sqrt(1 + spread(scatter) ** 2))[:, None]
+
+    def log_correction(self) -> Float[Array, ""]:
+        return jnp.sum(self.sites.log_scale)
+
+    def mixture_log_likelihood(self) -> Float[Array, ""]:
+        """Each kernel's integral of the remainder is taken at one point of its posterior.
+
+        The remainder has no part of degree below three, which a kernel damps by (1 − ε)^(3/2).
+        """
+        observation, (m, n) = self.gaussian.observation, self.gaussian.factor.shape
+        if m > n:
+            return super().mixture_log_likelihood()
+        logs, residuals, share = self.gaussian.kernels()
+        points = observation.y[:, None] + observation.root[:, None] * residuals
+        remainder = jnp.maximum(self.sites.log_remainder(self.curves, points), -1e3)
+        kept = jnp.clip((1 - share) ** 1.5, 1e-9, 1 - 1e-6)
+        damped = jnp.logaddexp(jnp.log1p(-kept), jnp.log(kept) + remainder)
+        return jax.nn.logsumexp(logs + jnp.sum(damped, 0)) + self.log_correction()
+
+    def nis(self) -> Float[Array, ""]:
+        return jnp.sum(jnp.minimum(self.scores**2, TAME**2))
+
+    def diagnostics(self) -> dict[str, Float[Array, " m"]]:
+        """Where the distribution states no moments, the innovation is the score."""
+        columns = super().diagnostics()
+        unknown = self.curves.present & jnp.isnan(columns["predicted"])
+        return columns | {
+            "innovation": jnp.where(unknown, self.scores, columns["innovation"]),
+            "innovation_sd": jnp.where(unknown, 1, columns["innovation_sd"]),
+        }
+
+
+@final
+class DensityLikelihood(AbstractLikelihood):
+    """The sensor's density has no predictor, so only weights can assimilate it exactly.
+
+    The Kalman filters assimilate a Gaussian with the same mean and variance instead.
+    """
+
+    weights_only: ClassVar[bool] = True
+
+    @classmethod
+    def check(cls, model: Model, name: str, needs_moments: bool) -> Iterator[str]:
+        yield from super().check(model, name, needs_moments)
+        if not needs_moments:
+            return
+        sensor = _traced_sensor(model)
+        if not sensor.traced.has("moments"):
+            raise TypeError(
+                f"{name} needs the mean and variance of the sensor's distribution, and this one "
+                "does not state them. Use FeedbackParticleFilter, which needs only the density."
+            )
+        if not sensor.traced.reads(1, "moments", results=[True, False]):
+            raise ValueError(
+                f"The sensor's mean does not depend on the state, so {name} can learn nothing from "
+                "it. Use FeedbackParticleFilter, or measure a function of the reading that does, "
+                "such as the logarithm of its square."
+            )
+        if sensor.joint:
+            yield (
+                f"The sensor's `log_prob` is joint, and {name} uses only each component's mean and "
+                "variance, without any correlation. FeedbackParticleFilter uses the whole density."
+            )
+
+    def observe(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return self.row.log_terms(x[:, None])[:, 0]
+
+    def residuals(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
+        m = 1 if _traced_sensor(self.row.model).joint else len(self.row.y)
+        return jnp.zeros((m, particles.shape[1]), particles.dtype)
+
+    def log_remainder(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
+        """A joint density has one row."""
+        return self.row.log_terms(particles)
+
+    def log_correction(self) -> Float[Array, ""]:
+        """The true likelihood over the Gaussian one, averaged over the latter's posterior."""
+        system, (mean, root) = self.system, moments(self.forecast.belief)
+        (m, k), residual = system.whitened.shape, system.residual[:, None]
         draws, noise = jnp.split(normal_points(k + m, _DRAWS, mean.dtype), [k])
-        misses = innovation.residual[:, None] - matmul(innovation.whitened, draws) + noise
-        draws = draws + innovation.correct(jnp.eye(k, dtype=mean.dtype), misses)
+        misses = residual - matmul(system.whitened, draws) + noise
+        draws = draws + system.step(misses)
         states = mean[:, None] + matmul(root, draws[: root.shape[1]])
         exact = self.row.log_terms(constrained(self.row.model, states))
-        squares = (innovation.residual[:, None] - matmul(innovation.whitened, draws)) ** 2
+        squares = (residual - matmul(system.whitened, draws)) ** 2
         ratios = exact + (squares if len(exact) == m else jnp.sum(squares, 0, keepdims=True)) / 2
         means = jax.nn.logsumexp(jnp.where(ratios < jnp.inf, ratios, -jnp.inf), 1)
-        found = jnp.sum(means - math.log(_DRAWS)) - observation.log_normaliser
-        return jnp.where(jnp.isfinite(found), found, 0)
+        correction = jnp.sum(means - math.log(_DRAWS)) - self.innovation.observation.log_normaliser
+        return jnp.where(jnp.isfinite(correction), correction, 0)
 
-    def mixture_log_density(self) -> Float[Array, ""]:
-        """The same for an ensemble of any shape, smoothed by kernels that keep its two moments.
+    def nis(self) -> Float[Array, ""]:
+        squares = jnp.minimum(self.innovation.standardised**2, TAME**2)
+        return jnp.sum(jnp.where(self.innovation.observation.present, squares, 0))
 
-        Each kernel's integral of the remainder is taken at one point of its posterior. The
-        remainder has no part of degree below three, which a kernel damps by (1 − ε)^(3/2).
-        """
-        if self.pseudo is None or self.gaussian.factor.shape[0] > self.gaussian.factor.shape[1]:
-            found = self.gaussian.mixture_log_density()
-            return found if self.pseudo is None else found + self.pseudo.log_scale
-        logs, residuals, share = self.gaussian.kernels()
-        observation = self.gaussian.observation
-        points = observation.y[:, None] + observation.root[:, None] * residuals
-        kept = jnp.clip((1 - share) ** 1.5, 1e-9, 1 - 1e-6)
-        damped = jnp.logaddexp(
-            jnp.log1p(-kept), jnp.log(kept) + jnp.maximum(self.pseudo.remainder(points), -1e3)
-        )
-        return jax.nn.logsumexp(logs + jnp.sum(damped, 0)) + self.pseudo.log_scale
+
+def kind_of(model: Model) -> type[AbstractLikelihood]:
+    """The class that serves a traced model's sensor."""
+    if (sensor := general_sensor(model)) is None:
+        return GaussianLikelihood
+    return DensityLikelihood if sensor.split is None else SiteLikelihood
+
+
+def likelihood_of(
+    forecast: Forecast, row: Row, transform: Transform | None = None, *, jointly: bool = True
+) -> AbstractLikelihood:
+    innovation = expectation(forecast, row, transform)
+    return kind_of(row.model)(row, forecast, innovation, transform, jointly)
+
+
+def _traced_sensor(model: Model) -> TracedSensor:
+    assert isinstance(model.sensor, TracedSensor)
+    return model.sensor

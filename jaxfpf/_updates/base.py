@@ -1,13 +1,13 @@
-"""What a way to take in a reading provides."""
+"""What a way to assimilate an observation provides."""
 
 import abc
 
 import equinox as eqx
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._rows.beliefs import Belief, Forecast, Update
 from .._rows.forecasting import ensemble_forecast
-from .._rows.innovation import Innovation
+from .._rows.likelihood import AbstractLikelihood
 from .._rows.row import Row
 
 
@@ -18,15 +18,21 @@ class AbstractUpdate(eqx.Module):
         return ensemble_forecast(belief, row)
 
     @abc.abstractmethod
-    def __call__(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        """The update of a forecast that has been inflated, and that expects `innovation`."""
+    def __call__(self, likelihood: AbstractLikelihood) -> Update:
+        """Assimilate the observation. The forecast has been inflated already."""
 
 
 class AbstractSampledUpdate(AbstractUpdate):
-    """Bayes' rule for a reading of any sharpness."""
+    """Bayes' rule for an observation of any sharpness."""
 
     @abc.abstractmethod
     def take_increment(
-        self, needed: Bool[Array, ""], forecast: Forecast, innovation: Innovation, row: Row
+        self,
+        needed: Bool[Array, ""],
+        particles: Float[Array, "d N"],
+        likelihood: AbstractLikelihood,
     ) -> Update:
-        """The update by an increment, as a sample dZ/dt, if `needed`; else the forecast's own."""
+        """Assimilate an increment as a sample dZ/dt if `needed`, and else keep `particles`.
+
+        Where it is needed, they are still those of the forecast.
+        """

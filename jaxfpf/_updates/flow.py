@@ -12,8 +12,8 @@ from .._gains.base import AbstractGain
 from .._numerics import angles
 from .._numerics.linalg import matmul, norm, safe_inverse, solve_on_span
 from .._numerics.moments import centre, spread, whiten
-from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
-from .._rows.innovation import Innovation
+from .._rows.beliefs import Ensemble, Update, particles_of
+from .._rows.likelihood import AbstractLikelihood
 from .._rows.observation import Observation
 from .._rows.row import Row
 from .._xla.loops import while_loop
@@ -30,23 +30,29 @@ class FlowUpdate(AbstractSampledUpdate):
     look_back: bool
     inflation: Float[Array, ""]
 
-    def __call__(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        observation, particles = innovation.observation, particles_of(forecast.belief)
+    def __call__(self, likelihood: AbstractLikelihood) -> Update:
+        forecast, row = likelihood.forecast, likelihood.row
+        observation, particles = likelihood.gaussian.observation, particles_of(forecast.belief)
         if self.look_back:
             before = looking_back.augmented(forecast, row, self.inflation)[0]
             particles, *counts = _flow_looking_back(self.gain, observation, particles, before, row)
         else:
             particles, *counts = _flow(self.gain, observation, particles, observation.present.any())
-        return Update(Ensemble(particles), innovation.mixture_log_density(), innovation, *counts)
+        return Update(Ensemble(particles), likelihood.mixture_log_likelihood(), likelihood, *counts)
 
     def take_increment(
-        self, needed: Bool[Array, ""], forecast: Forecast, innovation: Innovation, row: Row
+        self,
+        needed: Bool[Array, ""],
+        particles: Float[Array, "d N"],
+        likelihood: AbstractLikelihood,
     ) -> Update:
-        observation = innovation.observation
+        observation, forecast = likelihood.gaussian.observation, likelihood.forecast
         if forecast.history is not None:
             observation = observation._replace(y=observation.y - centre(forecast.history)[0])
-        particles, *counts = _flow(self.gain, observation, particles_of(forecast.belief), needed)
-        return Update(Ensemble(particles), innovation.gaussian_log_density(), innovation, *counts)
+        particles, *counts = _flow(self.gain, observation, particles, needed)
+        return Update(
+            Ensemble(particles), likelihood.gaussian_log_likelihood(), likelihood, *counts
+        )
 
 
 class _Heun(NamedTuple):
@@ -123,8 +129,8 @@ def _flow_looking_back(
         ), counts
 
     both = jnp.pad(before, [(0, 2 - len(before)), (0, 0), (0, 0)])
-    (_, found), (capped, steps) = lax.scan(stage, (both, forecast), length=looking_back.STAGES)
-    return jnp.where(observed, found, forecast), jnp.sum(capped), jnp.sum(steps)
+    (_, posterior), (capped, steps) = lax.scan(stage, (both, forecast), length=looking_back.STAGES)
+    return jnp.where(observed, posterior, forecast), jnp.sum(capped), jnp.sum(steps)
 
 
 def _rate(gain: AbstractGain, observation: Observation, x: Array, velocity: Array) -> Array:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._gains.base import AbstractGain, Field
 from .._numerics.linalg import matmul, safe_inverse
 from .._numerics.moments import centre, spread
-from .._rows.beliefs import Ensemble, Forecast, Update, particles_of
+from .._rows.beliefs import Update, particles_of
 from .._rows.innovation import Innovation
-from .._rows.row import Row
+from .._rows.likelihood import AbstractLikelihood
 from .._xla.fusion import hold, total
 from .._xla.loops import when
 from .._xla.skipping import only_if
@@ -32,7 +32,8 @@ class FeedbackUpdate(AbstractUpdate):
     gain: AbstractGain
     sampled: AbstractSampledUpdate
 
-    def __call__(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
+    def __call__(self, likelihood: AbstractLikelihood) -> Update:
+        forecast, innovation = likelihood.forecast, likelihood.gaussian
         particles = given = particles_of(forecast.belief)
         pending = innovation.observation.present.any()
         if forecast.history is not None:
@@ -40,12 +41,11 @@ class FeedbackUpdate(AbstractUpdate):
             # state can stand for it, so the particles are regressed on their own integrals.
             scatter = innovation.observation.whiten(centre(forecast.history)[1])
             rough = jnp.max(jnp.mean(scatter**2, 1)) > _SMOOTH
-            particles = only_if(rough, lambda: square_root_update(given, innovation), given)
+            particles = only_if(rough, lambda: square_root_update(given, likelihood.system), given)
             pending &= ~rough
         particles, capped, stiff = _feed_back(self.gain, innovation, particles, pending)
-        forecast = forecast._replace(belief=Ensemble(particles))
-        found = self.sampled.take_increment(stiff, forecast, innovation, row)
-        return found._replace(capped=found.capped + capped)
+        update = self.sampled.take_increment(stiff, particles, likelihood)
+        return update._replace(capped=update.capped + capped)
 
 
 def _feed_back(

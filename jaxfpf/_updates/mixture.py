@@ -20,8 +20,7 @@ from .._numerics.resampling import systematic
 from .._numerics.whole import show_whole
 from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
 from .._rows.forecasting import ensemble_forecast
-from .._rows.innovation import Innovation
-from .._rows.likelihood import Likelihood, Terms
+from .._rows.likelihood import AbstractLikelihood
 from .._rows.row import Row
 from .._xla.loops import at_most, while_loop
 from .._xla.skipping import only_if
@@ -30,7 +29,7 @@ from .base import AbstractSampledUpdate
 from .inflation import adaptive_factor, inflated
 from .locality import Locality, by_part, overlap
 from .rules import Constant, Rules
-from .stage import Stage, take_in
+from .stage import Stage, Terms, take_in
 from .transport import transport
 
 
@@ -76,30 +75,31 @@ class MixtureUpdate(AbstractSampledUpdate):
         z = whitened(centre(particles_of(belief))[1])[1]
         return ensemble_forecast(belief, row, self.rules.decorrelation**0.5 * z)
 
-    def __call__(self, forecast: Forecast, innovation: Innovation, row: Row) -> Update:
-        likelihood = Likelihood.of(forecast, innovation, row, jointly=self.locality is None)
-        done = self._move(likelihood)
+    def __call__(self, likelihood: AbstractLikelihood) -> Update:
+        row, done = likelihood.row, self._move(likelihood)
         belief = Ensemble(done.particles)
-        if likelihood.only_weights:
+        if likelihood.weights_only:
             parts = overlap(self.locality, len(done.particles), len(row.y))
             log_mass = jnp.sum(done.states.log_mass) / parts
-            return Update(belief, log_mass, innovation, pseudo_steps=done.stages)
+            return Update(belief, log_mass, likelihood, pseudo_steps=done.stages)
         if row.model.continuous:
-            return Update(belief, likelihood.gaussian_log_density(), innovation)
-        return Update(belief, likelihood.mixture_log_density(), innovation)
+            return Update(belief, likelihood.gaussian_log_likelihood(), likelihood)
+        return Update(belief, likelihood.mixture_log_likelihood(), likelihood)
 
     def take_increment(
-        self, needed: Bool[Array, ""], forecast: Forecast, innovation: Innovation, row: Row
+        self,
+        needed: Bool[Array, ""],
+        particles: Float[Array, "d N"],
+        likelihood: AbstractLikelihood,
     ) -> Update:
-        likelihood, given = Likelihood.of(forecast, innovation, row), particles_of(forecast.belief)
-        particles = only_if(needed, lambda: self._move(likelihood).particles, given)
-        return Update(Ensemble(particles), likelihood.gaussian_log_density(), innovation)
+        particles = only_if(needed, lambda: self._move(likelihood).particles, particles)
+        return Update(Ensemble(particles), likelihood.gaussian_log_likelihood(), likelihood)
 
-    def _move(self, likelihood: Likelihood) -> _Progress:
+    def _move(self, likelihood: AbstractLikelihood) -> _Progress:
         row, given = likelihood.row, particles_of(likelihood.forecast.belief)
         observed, model = ~jnp.isnan(row.y).all(), row.model
         if isinstance(self.locality, Blockwise):
-            given = self.locality.checked(likelihood.reads, given, len(row.y))
+            given = self.locality.checked(likelihood.observe, given, len(row.y))
         factor = self._adaptive_factor(likelihood, given)
         particles = constrained(model, inflated(given, factor))
 
@@ -122,7 +122,7 @@ class MixtureUpdate(AbstractSampledUpdate):
         )
         persistence = self._persistence(likelihood)
         stage = functools.partial(self._stage, likelihood, back, persistence)
-        if persistence is not None or likelihood.only_weights:
+        if persistence is not None or likelihood.weights_only:
             found = while_loop(_Progress.unfinished, lambda found: (stage(found), True), found)
         elif back is not None:
             found = at_most(looking_back.STAGES, _Progress.unfinished, stage, found)
@@ -131,10 +131,10 @@ class MixtureUpdate(AbstractSampledUpdate):
         return found._replace(particles=jnp.where(observed, found.particles, given))
 
     def _adaptive_factor(
-        self, likelihood: Likelihood, particles: Float[Array, "d N"]
+        self, likelihood: AbstractLikelihood, particles: Float[Array, "d N"]
     ) -> Float[Array, "d 1"]:
         ones, linear = jnp.ones_like(particles[:, :1]), stays_gaussian(likelihood.row.model)
-        if not self.adaptive or likelihood.only_weights:
+        if not self.adaptive or likelihood.weights_only:
             return ones
 
         def of_part(ones: Array, terms: Terms, taper: Array | None) -> Array:
@@ -142,10 +142,10 @@ class MixtureUpdate(AbstractSampledUpdate):
 
         return by_part(self.locality, of_part, ones, Terms(likelihood.surprises(particles)))
 
-    def _persistence(self, likelihood: Likelihood) -> Constant | None:
+    def _persistence(self, likelihood: AbstractLikelihood) -> Constant | None:
         """`Stage.persistence`. To a state that is updated alone, every sensor seems curved."""
         alone, forecast = isinstance(self.locality, Localized), likelihood.forecast
-        if alone or likelihood.only_weights or has_linear_sensor(likelihood.row.model):
+        if alone or likelihood.weights_only or has_linear_sensor(likelihood.row.model):
             return None
         if self.least is not None or self.locality is not None:
             return 0.0
@@ -155,7 +155,7 @@ class MixtureUpdate(AbstractSampledUpdate):
 
     def _stage(
         self,
-        likelihood: Likelihood,
+        likelihood: AbstractLikelihood,
         back: Bool[Array, ""] | None,
         persistence: Constant | None,
         progress: _Progress,
@@ -188,7 +188,7 @@ class MixtureUpdate(AbstractSampledUpdate):
 
         noise = row.stream.normal_pair(Purpose.KERNEL, (c, *particles.shape), dtype, k)[0]
         given = states, noise.swapaxes(0, 1)
-        states = by_part(self.locality, of_part, given, likelihood.terms(particles))[0]
+        states = by_part(self.locality, of_part, given, Terms.of(likelihood, particles))[0]
         moved = states.augmented.swapaxes(0, 1)
         plain = constrained(row.model, moved[0])
         if back is None:

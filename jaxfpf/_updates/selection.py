@@ -10,8 +10,9 @@ from .._gains.blockwise import Blockwise
 from .._gains.chord import ChordGain
 from .._gains.constant import ConstantGain
 from .._gains.localized import Localized
-from .._model.model import Model, blank, weights_only
+from .._model.model import Model, blank
 from .._model.traced_sensor import TracedSensor
+from .._rows.likelihood import kind_of
 from .._rows.row import Row
 from .base import AbstractSampledUpdate
 from .flow import FlowUpdate
@@ -67,4 +68,4 @@ def _is_joint(model: Model) -> bool:
 
 
 def _takes_kalman_step(gain: AbstractGain, model: Model) -> bool:
-    return isinstance(gain, ConstantGain) and not weights_only(model)
+    return isinstance(gain, ConstantGain) and not kind_of(model).weights_only

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.factoring import factorise
 from .._numerics.linalg import matmul, safe_inverse, safe_sqrt, solve_lower
 from .._numerics.moments import centre, silverman
-from .._rows.likelihood import Terms
+from .._rows.likelihood import AbstractLikelihood
 from .._xla.fusion import hold, total
 from .._xla.skipping import only_if
 from .bandwidth import bandwidth, gaussianity
@@ -21,6 +21,32 @@ from .regression import Regression, Signal, regress
 from .rules import Constant, Rules
 from .tempering import tempered
 from .transport import places
+
+
+class Terms(NamedTuple):
+    """At each particle, the log-likelihood is Σ remainder − |residuals|²/2, and a constant."""
+
+    residuals: Float[Array, "m N"]
+    remainder: Float[Array, "m N"] | None = None
+    exact: Float[Array, "m N"] | None = None
+    """In place of both, where there is no Gaussian part."""
+
+    @staticmethod
+    def of(likelihood: AbstractLikelihood, particles: Float[Array, "d N"]) -> "Terms":
+        residuals, logs = likelihood.residuals(particles), likelihood.log_remainder(particles)
+        return Terms(residuals, exact=logs) if likelihood.weights_only else Terms(residuals, logs)
+
+    def tapered(self, taper: Float[Array, " m"] | None) -> "Terms":
+        """With each sensor's likelihood raised to the power of its taper."""
+        if taper is None:
+            return self
+
+        def scaled(logs: Array | None) -> Array | None:
+            return None if logs is None else jnp.where(taper[:, None] > 0, logs, 0) * taper[:, None]
+
+        return Terms(
+            self.residuals * safe_sqrt(taper)[:, None], scaled(self.remainder), scaled(self.exact)
+        )
 
 
 class Stage(NamedTuple):
