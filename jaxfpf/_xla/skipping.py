@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from .batching import with_batching
 from .pullback import aligned, with_pullback
 
 Value = TypeVar("Value")
@@ -50,8 +50,8 @@ def _select(needed: Array, costly: PyTree, otherwise: PyTree) -> PyTree:
             pending, results = carry
             k = jnp.argmax(pending)
             own = jax.tree.map(lambda leaf, many: leaf[k] if many else leaf, arrays, batched[1])
-            found = eqx.combine(own, rest)()
-            results = jax.tree.map(lambda old, new: old.at[k].set(new), results, found)
+            computed = eqx.combine(own, rest)()
+            results = jax.tree.map(lambda old, new: old.at[k].set(new), results, computed)
             return pending & (jnp.arange(size) != k), results
 
         start = jax.tree.map(
@@ -59,12 +59,9 @@ def _select(needed: Array, costly: PyTree, otherwise: PyTree) -> PyTree:
             (needed, otherwise),
             (batched[0], batched[2]),
         )
-        results = lax.while_loop(lambda carry: carry[0].any(), serve, start)[1]
-        return results, jax.tree.map(lambda _: True, results)
+        return lax.while_loop(lambda carry: carry[0].any(), serve, start)[1]
 
-    run_by_run = custom_vmap(choose)
-    run_by_run.def_vmap(in_turn)
-    # JAX cannot batch the forward derivative of a custom batching rule twice, as a Hessian does.
-    on_cpu = jax.custom_jvp(lambda *operands: run_by_run(*operands))
-    on_cpu.defjvp(lambda primals, tangents: jax.jvp(choose, primals, tangents))
+    def on_cpu(*operands: PyTree) -> PyTree:
+        return with_batching(choose, in_turn, *operands)
+
     return lax.platform_dependent(needed, arrays, otherwise, cpu=on_cpu, default=choose)

@@ -37,6 +37,20 @@ def test_forward_mode_and_the_hessian_match_differences(name):
     np.testing.assert_allclose(curvature, (above[1] - below[1]) / 2e-6, rtol=1e-5)
 
 
+def test_the_hessian_passes_work_that_a_row_may_skip():
+    """A linear sensor has one stage, so no loop lies between the scan and the skipped work."""
+
+    def likelihood(q):
+        same = lambda t, x, u: x  # noqa: E731
+        model = fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(same, q), fpf.DiscreteSensor(same, 1))
+        filter = fpf.FeedbackParticleFilter(30)
+        return fpf.run(filter, model, np.arange(3), np.arange(3.0), key=0).log_likelihood
+
+    below, middle, above = (likelihood(0.5 + step) for step in (-1e-4, 0, 1e-4))
+    differences = (above - 2 * middle + below) / 1e-8
+    np.testing.assert_allclose(jax.hessian(likelihood)(0.5), differences, rtol=1e-4)
+
+
 @pytest.mark.parametrize("form", [lambda q: q, lambda q: q * jnp.eye(1)], ids=["scalar", "matrix"])
 def test_the_kalman_likelihood_has_its_slope_where_a_variance_is_zero(form):
     ys = np.array([0.3, -1.0, 2.0, 0.5])

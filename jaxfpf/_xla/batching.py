@@ -1,0 +1,80 @@
+"""A rule for `vmap` that derivatives of any order leave behind.
+
+`jax.custom_batching.custom_vmap` differentiates its rule too, and fails when a Hessian batches the
+result. A `jax.custom_jvp` around it is no remedy, because JAX drops that inside a scan after the
+first derivative. A primitive keeps its rules.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
+
+from .settings import library_settings
+
+Result = TypeVar("Result")
+Leaves: TypeAlias = Sequence[PyTree]
+Rule: TypeAlias = Callable[[int, list[bool], Leaves], Leaves]
+
+
+def with_batching(
+    function: Callable[..., Result], rule: Callable[..., Result], *operands: PyTree
+) -> Result:
+    """function(*operands), for which a batch calls rule(size, batched, *operands).
+
+    `batched` has a flag for each leaf of `operands`. Those leaves, and all of the rule's results,
+    have the batch on their first axis. Neither callable may close over traced arrays.
+    """
+    leaves, structure = jax.tree.flatten(operands)
+    program, form = jax.make_jaxpr(function, return_shape=True)(*operands)
+
+    def flat_rule(size: int, batched: list[bool], leaves: Leaves) -> Leaves:
+        flags, operands = (jax.tree.unflatten(structure, each) for each in (batched, leaves))
+        return jax.tree.leaves(rule(size, flags, *operands))
+
+    results = _call.bind(*leaves, program=program, rule=flat_rule)
+    return jax.tree.unflatten(jax.tree.structure(form), results)
+
+
+def _evaluate(*leaves: PyTree, program: ClosedJaxpr, rule: Rule) -> Leaves:
+    return jaxpr_as_fun(program)(*leaves)
+
+
+@library_settings()
+def _differentiate(
+    primals: Leaves, tangents: Leaves, *, program: ClosedJaxpr, rule: Rule
+) -> tuple[Leaves, Leaves]:
+    tangents = [
+        ad.instantiate_zeros(dot)
+        if jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+        else np.zeros(np.shape(x), jax.dtypes.float0)
+        for x, dot in zip(primals, tangents, strict=True)
+    ]
+    evaluate = functools.partial(_evaluate, program=program, rule=rule)
+    return jax.jvp(evaluate, list(primals), tangents)
+
+
+@library_settings()
+def _batch(
+    leaves: Leaves, axes: Sequence[int | None], *, program: ClosedJaxpr, rule: Rule
+) -> tuple[Leaves, list[int]]:
+    pairs = list(zip(leaves, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    leaves = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    results = rule(size, [axis is not None for axis in axes], leaves)
+    return results, [0] * len(results)
+
+
+_call = Primitive("jaxfpf_with_batching")
+_call.multiple_results = True
+_call.def_impl(_evaluate)
+_call.def_effectful_abstract_eval(lambda *_, program, rule: (program.out_avals, program.effects))
+mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
+ad.primitive_jvps[_call] = _differentiate
+batching.primitive_batchers[_call] = _batch
