@@ -21,6 +21,9 @@ from .row import Row
 # A Gaussian's integrals are taken out to this many standard deviations.
 _TAILS = 6.5
 
+FARTHEST = 11.4
+"""A score saturates just beyond this, where its tail's probability is 10⁻³⁰."""
+
 
 class Tilted(NamedTuple):
     """A Gaussian times a curve, in that Gaussian's units."""
@@ -28,6 +31,21 @@ class Tilted(NamedTuple):
     log_mass: Float[Array, " m"]
     shift: Float[Array, " m"]
     variance: Float[Array, " m"]
+
+
+class Scores(NamedTuple):
+    """Each observation's place in its forecast."""
+
+    quantile: Float[Array, " m"]
+    """The standard normal value that lies as far out in its tail, up to about ±`FARTHEST`."""
+    heavy: Bool[Array, " m"]
+    """Whether the likelihood has a heavy tail between its peak and the forecast."""
+
+
+def is_heavy_tailed(logs: Float[Array, "m 3"]) -> Bool[Array, " m"]:
+    """Whether a density falls more slowly than exponentially, from its logarithms at even steps."""
+    near, far = logs[:, 0] - logs[:, 1], logs[:, 1] - logs[:, 2]
+    return near - far > 0.01 * jnp.abs(near)
 
 
 class Curves(NamedTuple):
@@ -128,7 +146,7 @@ class Curves(NamedTuple):
             jnp.maximum(narrowed, jnp.minimum(finest, 1e-3)),
         )
 
-    def scores(self) -> Float[Array, " m"]:
+    def scores(self) -> Scores:
         """Each observation's place in its forecast, as a quantile of a standard normal.
 
         Where the predictor shifts or scales the distribution, P(Y > y | ξ) is the share of g's
@@ -155,7 +173,9 @@ class Curves(NamedTuple):
         edge = -ndtri(share)
         square = 1 + edge * jnp.exp(-edge * edge / 2 - math.log(math.tau) / 2) / share
         size = jnp.where(unbounded, jnp.sqrt(square), edge)
-        return jnp.where(self.present, jnp.where(lower > upper, size, -size), 0)
+        quantile = jnp.where(self.present, jnp.where(lower > upper, size, -size), 0)
+        way = peak.best[:, None] * np.array([[2 / 3, 1 / 3, 0]], size.dtype)
+        return Scores(quantile, is_heavy_tailed(fixed.logs(way)))
 
 
 def _detached(leaf: object) -> object:

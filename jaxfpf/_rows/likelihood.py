@@ -13,7 +13,9 @@ from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from .._model.linearity import has_linear_sensor
 from .._model.model import Model, constrained, general_sensor
@@ -24,7 +26,7 @@ from .._numerics.moments import centre, spread
 from .._numerics.quadrature import normal_points
 from .._xla.fusion import total
 from .beliefs import Ensemble, Forecast, moments
-from .curves import Curves
+from .curves import FARTHEST, Curves, Scores, is_heavy_tailed
 from .expectation import Transform, expectation, expected_values, predictor_moments
 from .innovation import Innovation, KalmanSystem
 from .row import Row
@@ -191,7 +193,7 @@ class SiteLikelihood(AbstractLikelihood):
         return fit_sites(self.curves, jointly=self.jointly)
 
     @cached_property
-    def scores(self) -> Float[Array, " m"]:
+    def scores(self) -> Scores:
         return self.curves.scores()
 
     @cached_property
@@ -207,11 +209,11 @@ class SiteLikelihood(AbstractLikelihood):
 
     @cached_property
     def surprise(self) -> Float[Array, " m"]:
-        return self.scores * jnp.sqrt(1 + total(self.system.whitened**2))
+        return self.scores.quantile * jnp.sqrt(1 + total(self.system.whitened**2))
 
     def surprises(self, particles: Float[Array, "d N"]) -> Float[Array, "m N"]:
         scatter = centre(self.residuals(particles))[1]
-        return scatter - (self.scores * jnp.sqrt(1 + spread(scatter) ** 2))[:, None]
+        return scatter - (self.scores.quantile * jnp.sqrt(1 + spread(scatter) ** 2))[:, None]
 
     def log_correction(self) -> Float[Array, ""]:
         return jnp.sum(self.sites.log_scale)
@@ -232,14 +234,16 @@ class SiteLikelihood(AbstractLikelihood):
         return jax.nn.logsumexp(logs + jnp.sum(damped, 0)) + self.log_correction()
 
     def nis(self) -> Float[Array, ""]:
-        return jnp.sum(jnp.minimum(self.scores**2, TAME**2))
+        size = jnp.abs(self.scores.quantile)
+        beyond = jnp.fmax(size, jnp.abs(lax.stop_gradient(self.innovation.standardised)))
+        return _tamed_squares(jnp.where(size > FARTHEST, beyond, size), self.scores.heavy)
 
     def diagnostics(self) -> dict[str, Float[Array, " m"]]:
         """Where the distribution states no moments, the innovation is the score."""
         columns = super().diagnostics()
         unknown = self.curves.present & jnp.isnan(columns["predicted"])
         return columns | {
-            "innovation": jnp.where(unknown, self.scores, columns["innovation"]),
+            "innovation": jnp.where(unknown, self.scores.quantile, columns["innovation"]),
             "innovation_sd": jnp.where(unknown, 1, columns["innovation_sd"]),
         }
 
@@ -303,8 +307,19 @@ class DensityLikelihood(AbstractLikelihood):
         return jnp.where(jnp.isfinite(correction), correction, 0)
 
     def nis(self) -> Float[Array, ""]:
-        squares = jnp.minimum(self.innovation.standardised**2, TAME**2)
-        return jnp.sum(jnp.where(self.innovation.observation.present, squares, 0))
+        sizes = jnp.where(self.innovation.observation.present, self.innovation.standardised, 0)
+        return _tamed_squares(sizes, self._is_heavy_tailed())
+
+    def _is_heavy_tailed(self) -> Bool[Array, " k"]:
+        """Whether each term is so between y and its predicted value, at the forecast's mean."""
+        row, sensor = self.row, _traced_sensor(self.row.model)
+        x = constrained(row.model, moments(self.forecast.belief).mean)
+        step = (self.innovation.mean - row.y) / 3
+        # Counts have a density only at whole steps.
+        step = jnp.where(sensor.possible(row.t, x, row.u, row.y + step), step, jnp.trunc(step))
+        ys = row.y[:, None] + step[:, None] * np.array([[2, 1, 0]], step.dtype)
+        logs = jax.vmap(lambda y: row.reading(y).log_terms(x[:, None])[:, 0], 1, 1)(ys)
+        return is_heavy_tailed(logs)
 
 
 def kind_of(model: Model) -> type[AbstractLikelihood]:
@@ -319,6 +334,11 @@ def likelihood_of(
 ) -> AbstractLikelihood:
     innovation = expectation(forecast, row, transform)
     return kind_of(row.model)(row, forecast, innovation, transform, jointly)
+
+
+def _tamed_squares(sizes: Float[Array, " m"], heavy: Bool[Array, " #m"]) -> Float[Array, ""]:
+    """Only a heavy tail allows for an outlier. Under any other, one contradicts the model."""
+    return jnp.sum(jnp.where(heavy, jnp.minimum(sizes**2, TAME**2), sizes**2))
 
 
 def _traced_sensor(model: Model) -> TracedSensor:

@@ -8,7 +8,7 @@ all dependence on x passes.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -119,41 +119,57 @@ def bottleneck(program: Program, state: int, reading: int) -> Bottleneck | None:
     """The last one that does not read `reading`, or the one before a link; both are places.
 
     Its operands are the program's constants, and then its own.
+
+    If the result is affine in that last one, the value is the log-density itself, as it is when the
+    data come from elsewhere than `reading`. It is then far from Gaussian, and so may be any value
+    on the way to it. Only one that is affine in the state will do.
     """
     count = len(program.jaxpr.constvars)
     forms: list[PyTree] = [atom.aval for atom in (*program.jaxpr.constvars, *program.jaxpr.invars)]
     shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
     jaxpr = jax.make_jaxpr(lambda *x: program(x[:count], x[count:]))(*shapes)
-    found = _search(jaxpr, count + state, count + reading) if program.results.ndim else None
-    if found is None:
+    candidates = (
+        list(_search(jaxpr, count + state, count + reading)) if program.results.ndim else []
+    )
+    if not candidates:
         return None
-    predictor = jax.make_jaxpr(lambda *x: found.predictor(x))(*shapes).jaxpr
-    return found._replace(affine=is_affine(predictor, -1, count + state))
+
+    def noting_affine(split: Bottleneck) -> Bottleneck:
+        predictor = jax.make_jaxpr(lambda *x: split.predictor(x))(*shapes).jaxpr
+        return split._replace(affine=is_affine(predictor, -1, count + state))
+
+    last = candidates[0][0]
+    s = jax.ShapeDtypeStruct((last.size,), shapes[count + state].dtype)
+    curve = jax.make_jaxpr(lambda s, *x: last.curve(x, s))(s, *shapes).jaxpr
+    if not is_affine(curve, -1, 0):
+        return noting_affine([split for split, linked in candidates if linked][-1])
+    return next((each for split, _ in candidates if (each := noting_affine(split)).affine), None)
 
 
-def _search(jaxpr: ClosedJaxpr, state: int, reading: int) -> Bottleneck | None:
+def _search(jaxpr: ClosedJaxpr, state: int, reading: int) -> Iterator[tuple[Bottleneck, bool]]:
+    """Each bottleneck from the last to the first, and whether it is the last or before a link."""
     nodes, numbers, result = _graph(jaxpr, {state: "x", reading: "y"})
-    m, found, linked = _shape(jaxpr.jaxpr.outvars[0])[0], None, True
+    m, linked = _shape(jaxpr.jaxpr.outvars[0])[0], True
     if result is None or "x" not in nodes[result].reads:
-        return None
+        return
     axes, pending = {result: 0 if m > 1 else _SHARED}, {result}
     while True:
         last = max(pending)
         node, axis = nodes[last], axes[last]
         fits = math.prod(node.shape) == (1 if axis == _SHARED else m) and node.reads == {"x"}
-        if pending == {last} and fits and linked and _is_float(node):
+        if pending == {last} and fits and _is_float(node):
             after = {k: _parameter_axes(nodes, k, axes[k], m) for k in axes if k != last}
-            found = Bottleneck(jaxpr, m, numbers, last, node.shape, dict(axes), after)
+            yield Bottleneck(jaxpr, m, numbers, last, node.shape, dict(axes), after), linked
             linked = False
         if node.equation is None:
-            return found
+            return
         pending.remove(last)
         linked |= bool(_LINKS & _names(node.equation))
         for k in node.operands:
             if k is not None and "x" in nodes[k].reads:
                 own = _axis_before(node, axis, nodes[k].shape, m)
                 if own is None or axes.setdefault(k, own) != own:
-                    return found
+                    return
                 pending.add(k)
 
 

@@ -232,6 +232,56 @@ def test_a_reading_that_sees_two_numbers_has_its_true_likelihood(name):
     assert abs(fpf.run(FILTERS[name], model, [0], [2], key=0).log_likelihood - exact) < 0.05
 
 
+class Clutter:
+    """Detections that are held outside `ys`, of which one at most is the target's."""
+
+    def __init__(self, scan, x):
+        near = jnp.exp(-jnp.sum((scan - x[None]) ** 2, 1) / 2) / (2 * np.pi) ** (len(x) / 2)
+        self.log_prob = lambda y: jnp.log(0.1 + 90 * jnp.sum(near))
+
+
+@pytest.mark.parametrize("d, filter", [(2, FPF(400)), (1, EKF)])
+def test_a_log_density_that_ignores_ys_is_not_its_own_predictor(d, filter):
+    scan = np.array([[1.0, 0.0], [6.0, 5.0]])[:, :d]
+    model = model_of(lambda t, x, u: Clutter(scan, x), np.zeros(d))
+    weights = np.r_[0.1, 90 * scipy.stats.norm.pdf(scan, 0, 2**0.5).prod(1)]
+    shares, centres = weights / weights.sum(), np.r_[0, scan[:, 0] / 2]
+    mean = shares @ centres
+    sd = (shares @ [1, 0.5, 0.5] + shares @ (centres - mean) ** 2) ** 0.5
+    assert_near(fpf.run(filter, model, [0], [0], key=0), (mean, sd, np.log(weights.sum())), 0.15)
+    if d > 1:
+        with pytest.raises(TypeError, match="needs the mean and variance"):
+            fpf.run(EKF, model, [0], [0])
+
+
+@pytest.mark.parametrize(
+    "sensor, outliers, alarm",
+    [
+        (lambda x: ours.Poisson(50 * jnp.exp(x[0])), [0, 200, 10_000], True),
+        (lambda x: ours.Poisson(50 + x[0]), [0, 200], True),
+        (lambda x: ours.NegativeBinomial(50 * jnp.exp(x[0]), 99 + x[1]), [200, 10_000], True),
+        (lambda x: ours.StudentT(4, 50 + x[0], 7), [200, -1e3, 1e6, 1e12], False),
+        (lambda x: ours.StudentT(4, 50 + 100 * x[0], 7), [200, -1e3, 1e4, 1e6], False),
+        (lambda x: ours.StudentT(4, 50 + x[0], 7 * jnp.exp(x[1])), [200, -1e3, 1e6], False),
+    ],
+    ids=["log rate", "rate", "counts by weights", "student", "wide student", "student by weights"],
+)
+def test_only_a_heavy_tail_allows_for_an_outlier(sensor, outliers, alarm):
+    prior, dynamics = fpf.Gaussian(np.zeros(2), 1e-3), fpf.Transition(0.0, 1e-3)
+    model = fpf.Model(prior, dynamics, fpf.DistributionSensor(lambda t, x, u: sensor(x)))
+    for outlier in outliers:
+        estimate = fpf.run(EKF, model, np.arange(3), [45, 57, outlier])
+        assert estimate.lost.tolist() == [False, False, alarm]
+        assert alarm or estimate.diagnostics.nis[2] <= 9
+
+
+def test_an_impossible_count_has_the_nis_of_its_distance():
+    model = model_of(lambda t, x, u: ours.Poisson(x), 10_400.0, 5200.0)
+    estimate = fpf.run(fpf.BootstrapParticleFilter(1000), model, [0], [50], key=0)
+    assert estimate.lost.all()
+    np.testing.assert_allclose(estimate.diagnostics.nis, 10_350**2 / (10_400 + 5200), rtol=0.1)
+
+
 def joint(t, x, u):
     return numpyro.MultivariateStudentT(30.0, x, 0.2 * jnp.eye(len(x)))
 
