@@ -234,9 +234,15 @@ class SiteLikelihood(AbstractLikelihood):
         return jax.nn.logsumexp(logs + jnp.sum(damped, 0)) + self.log_correction()
 
     def nis(self) -> Float[Array, ""]:
+        """An outlier counts for no more than its standardised innovation.
+
+        A return of exactly zero, say, has an extreme score for the volatility, but is no outlier.
+        """
         size = jnp.abs(self.scores.quantile)
-        beyond = jnp.fmax(size, jnp.abs(lax.stop_gradient(self.innovation.standardised)))
-        return _tamed_squares(jnp.where(size > FARTHEST, beyond, size), self.scores.heavy)
+        distance = jnp.maximum(jnp.abs(lax.stop_gradient(self.innovation.standardised)), TAME)
+        known = ~jnp.isnan(distance)
+        size = jnp.where(known & (size > jnp.minimum(distance, FARTHEST)), distance, size)
+        return _tamed_squares(size, self.scores.heavy)
 
     def diagnostics(self) -> dict[str, Float[Array, " m"]]:
         """Where the distribution states no moments, the innovation is the score."""

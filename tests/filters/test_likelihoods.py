@@ -263,8 +263,17 @@ def test_a_log_density_that_ignores_ys_is_not_its_own_predictor(d, filter):
         (lambda x: ours.StudentT(4, 50 + x[0], 7), [200, -1e3, 1e6, 1e12], False),
         (lambda x: ours.StudentT(4, 50 + 100 * x[0], 7), [200, -1e3, 1e4, 1e6], False),
         (lambda x: ours.StudentT(4, 50 + x[0], 7 * jnp.exp(x[1])), [200, -1e3, 1e6], False),
+        (lambda x: ours.Normal(50, 7 * jnp.exp(30 * x[0])), [50, 50 + 1e-9], False),
     ],
-    ids=["log rate", "rate", "counts by weights", "student", "wide student", "student by weights"],
+    ids=[
+        "log rate",
+        "rate",
+        "counts by weights",
+        "student",
+        "wide student",
+        "student by weights",
+        "no change",
+    ],
 )
 def test_only_a_heavy_tail_allows_for_an_outlier(sensor, outliers, alarm):
     prior, dynamics = fpf.Gaussian(np.zeros(2), 1e-3), fpf.Transition(0.0, 1e-3)
