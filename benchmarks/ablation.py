@@ -3,11 +3,11 @@
     python -m benchmarks.ablation [--problems growth terrain] [--rules hedge] [--seed 12]
 
 The effect is the change in the mean score, on the same runs. It is listed if it exceeds 2.5
-standard errors and 0.3%, or if more runs fail. `square` is a sharp reading of x², scored on the
-particles' |x| and on a tenth of their mean. `modes` is the same, and `echoes` a reading that lies
-to either side of the state; these two are scored on the sorted particles' distance from a large
-bootstrap filter's quantiles, and `linear` on the mean's from its mean. In `jolted`, the truth has
-noise that the filter's model lacks. `resampled` is EnsembleMixtureFilter's update.
+standard errors and 0.3%, or if more runs fail. `square` is a sharp observation of x², scored on the
+particles' |x| and on a tenth of their mean. `modes` is the same, and `echoes` an observation that
+lies to either side of the state; these two are scored on the sorted particles' distance from a
+large bootstrap filter's quantiles, and `linear` on the mean's from its mean. In `jolted`, the truth
+has noise that the filter's model lacks. `resampled` is EnsembleMixtureFilter's update.
 """
 
 import argparse
@@ -24,36 +24,30 @@ from jaxfpf._numerics.angles import difference
 from jaxfpf._updates.mixture import MixtureUpdate
 from jaxfpf._updates.rules import FOR_RESAMPLING, Rules
 
-from . import suite
+from . import literature, suite
 from .common import on_each_core, row, table
 
 OFF = {
     "effective_share": 1e-30,
-    "persistent_share": Rules().effective_share,
     "least_bandwidth": 1e-4,
     "least_local_bandwidth": Rules().least_bandwidth,
     "crowding": 0,
-    "hedge": 1e-9,
-    "curvature_evidence": 0,
-    "remainder_evidence": 0,
-    "linear_margin": 0,
+    "gaussian_limit": 1e-9,
+    "nonlinear_evidence": 0,
     "stage_error": 1e30,
     "error_inflation": 0,
     "renewal": 1e6,
-    "remainder": 0,
-    "even": 1e-9,
-    "whitening": 1,
     "tail_blur": 0,
-    "residual_distance": 0,
+    "multimodal_limit": 1e-9,
+    "unresolved": 1e9,
+    "window": 1,
     "fresh_noise": 0,
-    "sampling_error": 0,
-    "moment_match": 0,
-    "curved_shift": 1,
-    "patience": 1e30,
-    "linear_patience": Rules().patience,
-    "bend": 1e30,
-    "noise_over_bend": 0,
-    "decorrelation": 0,
+    "finite_size": 0,
+    "patience": 0,
+    "confidence": 1e30,
+    "most_inflation": 1e6,
+    "nonlinearity": 1e30,
+    "noise_over_nonlinearity": 0,
 }
 
 
@@ -77,6 +71,7 @@ def jolted(model):
 
 ECHOES = suite.Case(partial(walk, fpf.DistributionSensor(echoes), 1.0), 1, 30, 0, 32)
 NEAR = fpf.Localized.from_coordinates(fpf.ChordGain(), range(80), range(0, 80, 2), 18, 80)
+FEW = fpf.Localized.from_coordinates(fpf.ChordGain(), range(40), range(0, 40, 4), 6, 40)
 SAMPLED = {name: case for name, case in suite.CASES.items() if not case.model().continuous}
 # The case, the particles, the locality, and whether it is scored against a large filter.
 CASES = {name: (case, 100, None, False) for name, case in SAMPLED.items()} | {
@@ -85,6 +80,9 @@ CASES = {name: (case, 100, None, False) for name, case in SAMPLED.items()} | {
     "lorenz63, resampled": (SAMPLED["lorenz63"], 100, None, False),
     "lorenz96_sparse": (SAMPLED["lorenz96_sparse"]._replace(rows=100, runs=4), 100, None, False),
     "lorenz96_laplace": (SAMPLED["lorenz96_laplace"]._replace(rows=100, runs=3), 40, NEAR, False),
+    "lorenz96, N = 24": (suite.Case(fpf.problems.lorenz96, 0.05, 600, 200, 6), 24, None, False),
+    "lorenz96_quarter": (suite.Case(literature.lorenz96_quarter, 0.15, 200, 0, 8), 5, FEW, False),
+    "terrain, N = 400": (SAMPLED["terrain"]._replace(runs=128), 400, None, False),
     "square": (suite.Case(square, 1, 10, 0, 64, unsigned=True), 100, None, False),
     "modes": (suite.Case(square, 1, 10, 0, 64), 100, None, True),
     "linear": (suite.Case(partial(walk, fpf.DiscreteSensor(1, 1)), 1, 100, 0, 32), 100, None, True),

@@ -67,3 +67,31 @@ def lorenz96_laplace():
     ring = fpf.problems.lorenz96_sparse(80)
     sensor = fpf.DistributionSensor(lambda t, x, u: fpf.distributions.Laplace(x[::2], 0.5**0.5))
     return fpf.Model(fpf.Gaussian(ring.prior.mean, 1.0), ring.dynamics, sensor)
+
+
+def lorenz96_quarter():
+    """Every fourth of 40 states, each 0.15, with unit noise.
+
+    Bach, Baptista, Calvello, Chen and Stuart, "Learning enhanced ensemble filters" (2025).
+    """
+    ring = fpf.problems.lorenz96_sparse()
+    dynamics = fpf.SDE(ring.dynamics.drift, 0.0, max_step=0.03)
+    sensor = fpf.DiscreteSensor(lambda t, x, u: x[::4], 1.0)
+    return fpf.Model(fpf.Gaussian(ring.prior.mean, 1.0), dynamics, sensor)
+
+
+def planar_robot():
+    """Heading and position of a robot that drives round a circle of radius 5 m in 40 s.
+
+    Its odometry has errors of 0.01 m/s and 1°/s at 100 Hz, and its position is observed each second
+    to 1 m. It knows where it starts, but its heading only to 45°. This is the localisation
+    benchmark of Brossard, Barrau and Bonnabel's UKF-M, with the odometry's noise in the dynamics.
+    """
+    rate = 2 * np.pi / 40
+
+    def drift(t, x, u):
+        return rate * jnp.stack([1.0, 5 * jnp.cos(x[0]), 5 * jnp.sin(x[0])])
+
+    dynamics = fpf.SDE(drift, 0.01**0.5 * np.array([np.radians(1), 0.01, 0.01]), max_step=0.01)
+    prior = fpf.Gaussian(np.zeros(3), [np.radians(45) ** 2, 0, 0])
+    return fpf.Model(prior, dynamics, fpf.DiscreteSensor(lambda t, x, u: x[1:], 1.0), angles=[0])

@@ -22,7 +22,8 @@ _WINDOW = 20
 class Diagnostics(eqx.Module):
     """One entry for each step. `predicted` and the innovations are in the units of `ys`.
 
-    `innovation` is NaN where `ys` is missing. `gated` is None without a gate.
+    `innovation` is NaN where `ys` is missing. `gated` is None without a gate. `inflation` is the
+    factor by which the filter widened each state's forecast, and None for one that never does.
     """
 
     innovation: Array
@@ -36,6 +37,7 @@ class Diagnostics(eqx.Module):
     substeps: Array
     predicted: Array
     gated: Array | None = None
+    inflation: Array | None = None
 
     @property
     def predicted_sd(self) -> Array:
@@ -154,8 +156,9 @@ class Estimate(eqx.Module):
             columns[name] = getattr(found, name)
         columns |= {"lost": self.lost, "predicted": found.predicted}
         columns |= {"predicted_sd": found.predicted_sd}
-        gated = {} if found.gated is None else {"gated": found.gated}
-        return frame(self.ts, columns | gated, self.mean)
+        optional = {"gated": found.gated, "inflation": found.inflation}
+        columns |= {name: values for name, values in optional.items() if values is not None}
+        return frame(self.ts, columns, self.mean)
 
     def _describe_batch(self) -> str:
         *runs, rows, d = self.mean.shape
@@ -192,6 +195,8 @@ class Estimate(eqx.Module):
             ]
         if capped := int(np.sum(found.capped)):
             lines.append(f"  capped moves    {capped}")
+        if found.inflation is not None and (most := float(np.max(found.inflation))) > 1.01:
+            lines.append(f"  inflation       by a factor of up to {most:.3g}")
         if found.gated is not None:
             lines.append(f"  set aside       {int(np.sum(found.gated))} reading(s) beyond the gate")
         if not np.all(self.ok):

@@ -66,6 +66,7 @@ def report(
         capped=jnp.asarray(update.capped, jnp.int32),
         pseudo_steps=jnp.asarray(update.pseudo_steps, jnp.int32),
         substeps=jnp.asarray(substeps, jnp.int32),
+        inflation=update.inflation,
     )
     return describe(model, belief, diagnostics)._replace(terms=likelihood.rounding())
 

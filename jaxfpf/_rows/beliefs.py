@@ -105,6 +105,8 @@ class Forecast(NamedTuple):
     """What an increment needs to know of the path through a subdivided gap."""
     integral: KalmanBelief | None = None
     """The same for a Gaussian belief: the mean of h over the gap."""
+    whitened: Float[Array, "d N"] | None = None
+    """The particles of `previous` with unit covariance, if the filter has computed them."""
 
 
 class Update(NamedTuple):
@@ -116,6 +118,8 @@ class Update(NamedTuple):
     """What the filter assimilated, if it has that at hand. Otherwise it comes from `expect`."""
     capped: Int[Array, ""] | int = 0
     pseudo_steps: Int[Array, ""] | int = 0
+    inflation: Float[Array, " d"] | None = None
+    """The factor by which the filter itself widened each state's forecast, if it ever does."""
 
 
 def particles_of(belief: Belief | None) -> Float[Array, "d N"]:

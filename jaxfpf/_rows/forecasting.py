@@ -13,4 +13,4 @@ def ensemble_forecast(
     """The noise leaves the mean alone, and has no correlation with the whitened `apart_from`."""
     crossed = row.cross(particles_of(belief), balanced=True, apart_from=apart_from)
     ahead = Ensemble(angles.gather(crossed.particles, row.model.angles))
-    return Forecast(ahead, crossed.substeps, belief, crossed.history)
+    return Forecast(ahead, crossed.substeps, belief, crossed.history, whitened=apart_from)

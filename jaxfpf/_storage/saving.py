@@ -23,6 +23,7 @@ Tree = TypeVar("Tree")
 FORMAT_VERSION = 1
 
 _HEADER = "header"
+_LATER_DIAGNOSTICS = "diagnostics.predicted", "diagnostics.inflation"
 
 
 def save(path: FilePath, tree: object) -> None:
@@ -56,9 +57,9 @@ def load(path: FilePath, like: Tree) -> Tree:
 
     def restore(name: str, leaf: PyTree) -> PyTree:
         array = arrays.pop(name, None)
-        if array is None and name.endswith("diagnostics.predicted"):
+        if array is None and name not in saved and name.endswith(_LATER_DIAGNOSTICS):
             # Earlier releases did not compute it, and that of `like` belongs to another run.
-            return jnp.full_like(leaf, jnp.nan)
+            return None if leaf is None else jnp.full_like(leaf, jnp.nan)
         if array is None:
             absent = name in saved or name.endswith(".paths")
             return None if eqx.is_array_like(leaf) and absent else leaf

@@ -1,34 +1,76 @@
-"""Widening a forecast that the reading contradicts."""
+"""Inflation, which makes up for the errors of a finite ensemble.
+
+Let w be the Kalman step in prior standard deviations, and g the eigenvalues of the Kalman gain in
+whitened units. If the forecast's spread is right, |w|² has mean Σg and variance 2Σg².
+
+- With no more particles than states, the variance grows by a multiple of |w|²/N. This is the
+  finite-size term of Bocquet, "Ensemble Kalman filtering without the intrinsic need for
+  inflation" (2011), to first order.
+- Under nonlinear dynamics, a step that is too long for the spread shows that the ensemble has
+  become too narrow. Each state is then widened according to its own part in that step, as in
+  Anderson, "Spatially and temporally varying adaptive covariance inflation for ensemble
+  filters" (2009). Under linear dynamics a surprise is the data's, and the update stays Bayes'.
+"""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._numerics.factoring import shorten
-from .._numerics.linalg import safe_inverse, safe_sqrt
+from .._numerics.linalg import matmul, norm, safe_inverse, safe_sqrt
 from .._numerics.moments import centre
-from .regression import Signal
-from .rules import MOST_INFLATION, Rules
+from .._rows.innovation import KalmanSystem
+from .._xla.skipping import only_if
+from .rules import Rules
 
 
 def inflated(x: Float[Array, "*c d N"], factor: Array) -> Float[Array, "*c d N"]:
-    deviations = centre(x.reshape(-1, x.shape[-1]))[1].reshape(x.shape)
-    return x + jnp.broadcast_to(factor - 1, x.shape) * deviations
+    return x + jnp.broadcast_to(factor - 1, x.shape) * _deviations(x)
 
 
-def adaptive_factor(residuals: Float[Array, "m N"], linear: bool, rules: Rules) -> Float[Array, ""]:
-    """A factor on the forecast's deviations, above 1 only if the innovation is too large for them.
+def adaptively_inflated(
+    x: Float[Array, "d c N"],
+    system: KalmanSystem,
+    surprise: Float[Array, " m"],
+    nonlinear: Bool[Array, ""] | None,
+    small: bool,
+    rules: Rules,
+) -> Float[Array, "d c N"]:
+    """`x` holds the forecast in x[:, -1], after whatever that was computed from.
 
-    It is one scoring step for the factor on the covariance, under a prior about 1 whose weight
-    grows with N. The score, shift − gains, has variance 2·squares if the spread is right. That of a
-    `linear` model is, so a surprise is then more likely an outlier.
+    `surprise` is the whitened innovation. In a `small` ensemble all states are correlated by
+    chance, so they share one factor.
     """
-    n = residuals.shape[1]
-    bias, scatter = centre(shorten(residuals))
-    signal = Signal.of(bias, scatter / n**0.5)
-    sd = safe_sqrt(2 * signal.squares)
-    patience = rules.linear_patience if linear else rules.patience
-    excess = jnp.maximum(signal.shift - signal.gains - patience * sd, 0)
-    score = excess * (excess * safe_inverse(excess + rules.onset * sd))
-    return jnp.sqrt(
-        jnp.minimum(1 + score / (rules.confidence * n + signal.squares), MOST_INFLATION)
-    )
+    n, step = x.shape[-1], system.step(surprise)
+    length = jnp.sum(step**2)
+    growth = rules.finite_size * length / n if small else jnp.zeros_like(length)
+    if nonlinear is not None:
+        # One scoring step for the factor on the covariance, under a prior about 1.
+        gains, squares = system.gain_sums()
+        excess = jnp.maximum(length - gains - rules.patience * safe_sqrt(2 * squares), 0)
+        growth += jnp.where(nonlinear, excess / (rules.confidence * n + squares), 0)
+    factor = jnp.sqrt(jnp.minimum(1 + growth, rules.most_inflation))
+    if small:
+        return inflated(x, factor)
+    return only_if(factor > 1, lambda: x + (factor - 1) * _widening(x, step, rules), x)
+
+
+def _widening(
+    x: Float[Array, "d c N"], step: Float[Array, " N"], rules: Rules
+) -> Float[Array, "d c N"]:
+    """The deviations of the states that the Kalman `step` moves, and little of the others'.
+
+    The change is regressed onto the ensemble. So it keeps any linear invariant, and it applies to
+    the earlier particles and their noise as well as to the forecast.
+    """
+    deviations = _deviations(x)
+    unit = deviations[:, -1] * safe_inverse(norm(deviations[:, -1], 1))[:, None]
+    moves = matmul(unit, step) ** 2
+    shares = jnp.minimum(moves * safe_inverse(jnp.mean(moves)), 1)
+    # The ridge leaves out directions so thin that they hold only the dynamics' nonlinearity.
+    scaled = unit / rules.nonlinearity**0.5
+    regression = KalmanSystem.of(shares, scaled)
+    change = regression.correct(deviations.reshape(-1, x.shape[-1]), shares[:, None] * scaled)
+    return change.reshape(x.shape)
+
+
+def _deviations(x: Float[Array, "*shape N"]) -> Float[Array, "*shape N"]:
+    return centre(x.reshape(-1, x.shape[-1]))[1].reshape(x.shape)

@@ -6,7 +6,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._gains import blocks
 from .._gains.batches import in_batches
@@ -40,23 +40,31 @@ def by_part(
     if isinstance(locality, Localized):
         near, taper = locality.nearby(d, m)
         alone = jax.tree.map(lambda leaf: leaf[:, None], states)
-        found = in_batches(
+        changed = in_batches(
             lambda own: change(own[0], rows(sensors, own[1]), own[2]),
             (alone, near, taper),
             8 * n * (n + taper.shape[1]),
         )
-        return jax.tree.map(lambda leaf: leaf[:, 0], found)
+        return jax.tree.map(lambda leaf: leaf[:, 0], changed)
 
-    for own, read in blocks.groups(locality.states, locality.observations):
-        shares = rows(states, own), rows(sensors, read)
-        cost = n * (n + 2 * own.shape[1] + read.shape[1])
-        found = in_batches(lambda share: change(share[0], share[1], None), shares, cost)
+    for own, observed in blocks.groups(locality.states, locality.observations):
+        shares = rows(states, own), rows(sensors, observed)
+        cost = n * (n + 2 * own.shape[1] + observed.shape[1])
+        changed = in_batches(lambda share: change(share[0], share[1], None), shares, cost)
         states = jax.tree.map(
-            lambda old, new, own=own: old.at[own].set(new, unique_indices=True), states, found
+            lambda old, new, own=own: old.at[own].set(new, unique_indices=True), states, changed
         )
     return states
 
 
+def has_sensors(locality: Locality, d: int) -> Bool[np.ndarray, " d"]:
+    """Which states belong to a part that `by_part` changes."""
+    if not isinstance(locality, Blockwise):
+        return np.ones(d, bool)
+    groups = blocks.groups(locality.states, locality.observations)
+    return np.isin(np.arange(d), [state for group in groups for state in group.states.flat])
+
+
 def overlap(locality: Locality, d: int, m: int) -> Float[Array, ""] | float:
-    """How many parts take in a sensor's reading, on average."""
+    """How many parts assimilate each sensor's observation, on average."""
     return jnp.sum(locality.nearby(d, m)[1]) / m if isinstance(locality, Localized) else 1.0

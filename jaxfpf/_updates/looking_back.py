@@ -1,6 +1,9 @@
-"""Looking back: a forecast as a function of where it started and of the noise that it met.
+"""Iterative smoothing with a lag of one row, which the public interface calls looking back.
 
-An update of those two, forecast again, keeps the particles where the dynamics can take them.
+A forecast is a function of the previous particles and of their process noise. Updating those two
+and forecasting again keeps the particles where the dynamics can take them. This is the iterative
+ensemble Kalman smoother with multiple data assimilation of Bocquet and Sakov, "An iterative
+ensemble Kalman smoother" (2014), with the process noise as further states.
 """
 
 from collections.abc import Iterator
@@ -22,11 +25,11 @@ from .._rows.row import Row
 from .inflation import inflated
 
 STAGES = 2
-"""The equal shares in which the likelihood is taken in, each with a new forecast."""
+"""The equal shares in which the likelihood is assimilated, each with a new forecast."""
 
 
 def can_pay(model: Model) -> bool:
-    """A simulator has no crossing without noise, and one with shared draws stands in badly."""
+    """A simulator has no forecast without noise, and one with shared draws stands in badly."""
     return not (has_linear_dynamics(model) or isinstance(model.dynamics, Simulator))
 
 
@@ -36,7 +39,7 @@ def augmented(
     """The start, and the noise if the model has any; how far the drift is from linear; and how
     large the noise is. Both are shares of the forecast's variances, summed.
 
-    forecast = drift(start) + noise, where drift is the crossing without noise. That defines the
+    forecast = drift(start) + noise, where drift is the forecast without noise. That defines the
     noise, so it holds for any number of substeps and any kind of noise. The user's `inflation`,
     which the forecast has had, is moved to these.
     """
@@ -50,8 +53,9 @@ def augmented(
         noise = angles.wrap(end - _drift(start, row), row.model.angles)
         parts, drifted = jnp.stack([start, noise]), end - noise
     scale = spread(centre(end)[1])
-    bend, blur = unexplained(start, drifted, scale), spread(end - drifted) * safe_inverse(scale)
-    return inflated(parts, factor), jnp.where(row.dt > 0, bend, 0), jnp.sum(blur**2)
+    nonlinearity = jnp.where(row.dt > 0, unexplained(forecast, drifted, scale), 0)
+    noise_share = jnp.sum((spread(end - drifted) * safe_inverse(scale)) ** 2)
+    return inflated(parts, factor), nonlinearity, noise_share
 
 
 def forecast_again(parts: Float[Array, "c d N"], row: Row) -> Float[Array, "d N"]:
@@ -63,21 +67,23 @@ def _drift(start: Float[Array, "d N"], row: Row) -> Float[Array, "d N"]:
 
 
 def unexplained(
-    start: Float[Array, "d N"], end: Float[Array, "d N"], scale: Float[Array, " d"]
+    forecast: Forecast, end: Float[Array, "d N"], scale: Float[Array, " d"]
 ) -> Float[Array, ""]:
-    """What a regression on `start` leaves of the variances of `end`, over `scale`², summed."""
+    """The variances of `end` that its regression on the previous particles leaves, over
+    `scale`², summed."""
+    start, z = particles_of(forecast.previous), forecast.whitened
     d, n = start.shape
     if n <= d + 2:
         # A regression would explain anything.
         return jnp.full((), d, start.dtype)
-    z, end = whitened(centre(start)[1])[1], centre(end)[1]
+    z, end = whitened(centre(start)[1])[1] if z is None else z, centre(end)[1]
     left = spread(end - matmul(inner(end, z) / n, z)) * safe_inverse(scale)
     return jnp.sum(left**2) * (n - 1) / (n - 1 - d)
 
 
 def unused(model: Model, look_back: bool | None) -> Iterator[str]:
     if look_back and model.continuous:
-        yield "`look_back` has no effect with a ContinuousSensor. It serves sampled readings."
+        yield "`look_back` has no effect with a ContinuousSensor. It serves sampled observations."
 
 
 def choice(look_back: object) -> bool | None:

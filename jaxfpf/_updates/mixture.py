@@ -1,4 +1,7 @@
-"""The mixture update of one row: inflation, and then stages, each of which may look back."""
+"""The mixture update of one row: inflation, and then stages, each of which may look back.
+
+docs/method.md derives it, and names the methods that it combines.
+"""
 
 import functools
 from typing import NamedTuple, final
@@ -10,35 +13,36 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arguments import limits
 from .._gains.blockwise import Blockwise
 from .._gains.localized import Localized
-from .._model.linearity import has_linear_sensor, stays_gaussian
+from .._model.freezing import is_noiseless
+from .._model.linearity import has_linear_sensor
 from .._model.model import constrained, has_gaussian_noise
-from .._model.sde import SDE
 from .._numerics.factoring import whitened
+from .._numerics.linalg import safe_inverse
 from .._numerics.moments import centre, spread
 from .._numerics.random import Purpose
-from .._numerics.resampling import systematic
 from .._numerics.whole import show_whole
 from .._rows.beliefs import Belief, Ensemble, Forecast, Update, particles_of
 from .._rows.forecasting import ensemble_forecast
+from .._rows.innovation import KalmanSystem
 from .._rows.likelihood import AbstractLikelihood
 from .._rows.row import Row
 from .._xla.loops import at_most, while_loop
 from .._xla.skipping import only_if
 from . import looking_back
 from .base import AbstractSampledUpdate
-from .inflation import adaptive_factor, inflated
-from .locality import Locality, by_part, overlap
+from .inflation import adaptively_inflated
+from .locality import Locality, by_part, has_sensors, overlap
 from .rules import Constant, Rules
-from .stage import Stage, Terms, take_in
-from .transport import transport
+from .stage import Stage, Terms, assimilate
 
 
 class _States(NamedTuple):
-    """With a first axis for the states, since each part of them goes at its own pace."""
+    """Each array has a first axis for the states, since each part of them goes at its own pace."""
 
     augmented: Float[Array, "d c N"]
-    left: Float[Array, " d"]
-    """The power of the likelihood that is still to be taken in."""
+    """The particles, or else those of the row before and their process noise."""
+    remaining: Float[Array, " d"]
+    """The exponent of the likelihood that is still to be assimilated."""
     log_mass: Float[Array, " d"]
 
 
@@ -48,7 +52,14 @@ class _Progress(NamedTuple):
     particles: Float[Array, "d N"]
 
     def unfinished(self) -> Bool[Array, ""]:
-        return jnp.any(self.states.left > 0)
+        return jnp.any(self.states.remaining > 0) & (self.stages < limits.STAGES)
+
+
+class _Dynamics(NamedTuple):
+    """What this row's forecast step showed. Both are None if the filter never looks back."""
+
+    nonlinear: Bool[Array, ""] | None = None
+    look_back: Bool[Array, ""] | None = None
 
 
 @final
@@ -63,28 +74,29 @@ class MixtureUpdate(AbstractSampledUpdate):
     least: Float[Array, ""] | None = None
     hedge: bool = True
     adaptive: bool = True
-    """Whether to inflate further where the innovation asks for it."""
+    """Whether to add the inflation of `inflation.py`."""
     locality: Locality = None
     rules: Rules = Rules()
 
     def predict(self, belief: Belief, row: Row) -> Forecast:
-        """A map's noise is drawn uncorrelated with the ensemble, given room."""
+        """The process noise is drawn uncorrelated with the ensemble, if there is room for that."""
         d, n = particles_of(belief).shape
-        if n <= 4 * (d + 1) or isinstance(row.model.dynamics, SDE):
+        if n <= 4 * (d + 1) or is_noiseless(row.model):
             return ensemble_forecast(belief, row)
-        z = whitened(centre(particles_of(belief))[1])[1]
-        return ensemble_forecast(belief, row, self.rules.decorrelation**0.5 * z)
+        return ensemble_forecast(belief, row, whitened(centre(particles_of(belief))[1])[1])
 
     def __call__(self, likelihood: AbstractLikelihood) -> Update:
-        row, done = likelihood.row, self._move(likelihood)
-        belief = Ensemble(done.particles)
+        row, (done, factors) = likelihood.row, self._analyse(likelihood)
+        stages: Int[Array, ""] | int = 0
         if likelihood.weights_only:
             parts = overlap(self.locality, len(done.particles), len(row.y))
-            log_mass = jnp.sum(done.states.log_mass) / parts
-            return Update(belief, log_mass, likelihood, pseudo_steps=done.stages)
-        if row.model.continuous:
-            return Update(belief, likelihood.gaussian_log_likelihood(), likelihood)
-        return Update(belief, likelihood.mixture_log_likelihood(), likelihood)
+            log_likelihood, stages = jnp.sum(done.states.log_mass) / parts, done.stages
+        elif row.model.continuous:
+            log_likelihood = likelihood.gaussian_log_likelihood()
+        else:
+            log_likelihood = likelihood.mixture_log_likelihood()
+        belief = Ensemble(done.particles)
+        return Update(belief, log_likelihood, likelihood, pseudo_steps=stages, inflation=factors)
 
     def take_increment(
         self,
@@ -92,103 +104,136 @@ class MixtureUpdate(AbstractSampledUpdate):
         particles: Float[Array, "d N"],
         likelihood: AbstractLikelihood,
     ) -> Update:
-        particles = only_if(needed, lambda: self._move(likelihood).particles, particles)
-        return Update(Ensemble(particles), likelihood.gaussian_log_likelihood(), likelihood)
+        def analysed() -> tuple[Array, Array | None]:
+            done, factors = self._analyse(likelihood)
+            return done.particles, factors
 
-    def _move(self, likelihood: AbstractLikelihood) -> _Progress:
-        row, given = likelihood.row, particles_of(likelihood.forecast.belief)
-        observed, model = ~jnp.isnan(row.y).all(), row.model
+        ones = jnp.ones_like(particles[:, 0]) if self.adaptive else None
+        particles, factors = only_if(needed, analysed, (particles, ones))
+        log_likelihood = likelihood.gaussian_log_likelihood()
+        return Update(Ensemble(particles), log_likelihood, likelihood, inflation=factors)
+
+    def _analyse(
+        self, likelihood: AbstractLikelihood
+    ) -> tuple[_Progress, Float[Array, " d"] | None]:
+        """The finished stages, and the factor by which each state's spread was inflated."""
+        row, forecast = likelihood.row, particles_of(likelihood.forecast.belief)
+        observed = ~jnp.isnan(row.y).all()
         if isinstance(self.locality, Blockwise):
-            given = self.locality.checked(likelihood.observe, given, len(row.y))
-        factor = self._adaptive_factor(likelihood, given)
-        particles = constrained(model, inflated(given, factor))
+            forecast = self.locality.checked(likelihood.observe, forecast, len(row.y))
+        causes, dynamics = self._causes(likelihood, forecast, observed)
 
-        augmented, back = particles[None], None
-        wanted = looking_back.can_pay(model) if self.look_back is None else self.look_back
-        if wanted and not model.continuous:
-            before, bend, blur = looking_back.augmented(likelihood.forecast, row, self.inflation)
-            pays = bend > self.rules.bend + self.rules.noise_over_bend * blur
-            back = observed & (pays | bool(self.look_back))
-            if not has_gaussian_noise(model):
-                # Such dynamics may not take a fraction, and would not follow it smoothly.
-                back &= ~show_whole(given).any()
+        both = jnp.concatenate([causes, forecast[:, None]], 1)
+        both = self._inflated(both, likelihood, dynamics.nonlinear)
+        particles = constrained(row.model, both[:, -1])
+        augmented = particles[:, None]
+        if dynamics.look_back is not None:
             # A row that does not look back runs the same code, on the forecast and no noise.
-            own = jnp.stack([particles, jnp.zeros_like(particles)][: len(before)])
-            augmented = jnp.where(back, inflated(before, factor), own)
+            own = jnp.pad(augmented, [(0, 0), (0, causes.shape[1] - 1), (0, 0)])
+            augmented = jnp.where(dynamics.look_back, both[:, :-1], own)
 
-        left = jnp.full(len(given), observed, given.dtype)
-        found = _Progress(
-            jnp.int32(0), _States(augmented.swapaxes(0, 1), left, 0 * left), particles
-        )
+        remaining = (observed & has_sensors(self.locality, len(forecast))).astype(forecast.dtype)
+        progress = _Progress(jnp.int32(0), _States(augmented, remaining, 0 * remaining), particles)
         persistence = self._persistence(likelihood)
-        stage = functools.partial(self._stage, likelihood, back, persistence)
+        stage = functools.partial(self._stage, likelihood, dynamics, persistence)
         if persistence is not None or likelihood.weights_only:
-            found = while_loop(_Progress.unfinished, lambda found: (stage(found), True), found)
-        elif back is not None:
-            found = at_most(looking_back.STAGES, _Progress.unfinished, stage, found)
+            progress = while_loop(_Progress.unfinished, lambda now: (stage(now), True), progress)
+        elif dynamics.look_back is not None:
+            progress = at_most(looking_back.STAGES, _Progress.unfinished, stage, progress)
         else:
-            found = stage(found)
-        return found._replace(particles=jnp.where(observed, found.particles, given))
+            progress = stage(progress)
+        done = progress._replace(particles=jnp.where(observed, progress.particles, forecast))
+        return done, _widening(forecast, both[:, -1]) if self.adaptive else None
 
-    def _adaptive_factor(
-        self, likelihood: AbstractLikelihood, particles: Float[Array, "d N"]
-    ) -> Float[Array, "d 1"]:
-        ones, linear = jnp.ones_like(particles[:, :1]), stays_gaussian(likelihood.row.model)
+    def _causes(
+        self,
+        likelihood: AbstractLikelihood,
+        forecast: Float[Array, "d N"],
+        observed: Bool[Array, ""],
+    ) -> tuple[Float[Array, "d c N"], _Dynamics]:
+        """The particles of the row before and their process noise, if the filter may look back."""
+        row, model, rules = likelihood.row, likelihood.row.model, self.rules
+        wanted = looking_back.can_pay(model) if self.look_back is None else self.look_back
+        if not wanted or model.continuous:
+            return forecast[:, None][:, :0], _Dynamics()
+        causes, nonlinearity, noise = looking_back.augmented(
+            likelihood.forecast, row, self.inflation
+        )
+        nonlinear = nonlinearity > rules.nonlinearity + rules.noise_over_nonlinearity * noise
+        look_back = observed & (nonlinear | bool(self.look_back))
+        if not has_gaussian_noise(model):
+            # Such dynamics may not take a fraction, and would not follow it smoothly.
+            look_back &= ~show_whole(forecast).any()
+        return causes.swapaxes(0, 1), _Dynamics(nonlinear, look_back)
+
+    def _inflated(
+        self,
+        x: Float[Array, "d c N"],
+        likelihood: AbstractLikelihood,
+        nonlinear: Bool[Array, ""] | None,
+    ) -> Float[Array, "d c N"]:
         if not self.adaptive or likelihood.weights_only:
-            return ones
+            return x
+        n, local = x.shape[-1], isinstance(self.locality, Localized)
 
-        def of_part(ones: Array, terms: Terms, taper: Array | None) -> Array:
-            return ones * adaptive_factor(terms.tapered(taper).residuals, linear, self.rules)
+        def of_part(x: Array, terms: Terms, taper: Array | None) -> Array:
+            small = local or len(x) >= n
+            if nonlinear is None and not small:
+                return x
+            system, surprise = likelihood.system, likelihood.surprise
+            if self.locality is not None:
+                bias, scatter = centre(terms.tapered(taper).residuals)
+                system, surprise = KalmanSystem.of(-bias, scatter / n**0.5), -bias
+            return adaptively_inflated(x, system, surprise, nonlinear, small, self.rules)
 
-        return by_part(self.locality, of_part, ones, Terms(likelihood.surprises(particles)))
+        return by_part(self.locality, of_part, x, Terms(likelihood.surprises(x[:, -1])))
 
     def _persistence(self, likelihood: AbstractLikelihood) -> Constant | None:
-        """`Stage.persistence`. To a state that is updated alone, every sensor seems curved."""
+        """`Stage.persistence`. To a state that is updated alone, every sensor seems nonlinear."""
         alone, forecast = isinstance(self.locality, Localized), likelihood.forecast
         if alone or likelihood.weights_only or has_linear_sensor(likelihood.row.model):
             return None
         if self.least is not None or self.locality is not None:
             return 0.0
-        start, end = particles_of(forecast.previous), particles_of(forecast.belief)
-        renewed = looking_back.unexplained(start, end, spread(centre(end)[1])) / len(end)
+        end = particles_of(forecast.belief)
+        renewed = looking_back.unexplained(forecast, end, spread(centre(end)[1])) / len(end)
         return 1 / (1 + (renewed / self.rules.renewal) ** 2)
 
     def _stage(
         self,
         likelihood: AbstractLikelihood,
-        back: Bool[Array, ""] | None,
+        dynamics: _Dynamics,
         persistence: Constant | None,
         progress: _Progress,
     ) -> _Progress:
-        row, (k, states, particles) = likelihood.row, progress
-        (_, c, n), dtype, last = states.augmented.shape, particles.dtype, k == limits.STAGES - 1
+        row, (k, states, particles), back = likelihood.row, progress, dynamics.look_back
+        (d, c, n), dtype = states.augmented.shape, particles.dtype
         most = 1 if back is None else jnp.where(back, 1 / looking_back.STAGES, 1).astype(dtype)
-
-        def equalise(values: Array, weights: Array, places: Array, rank: Array) -> Array:
-            if self.resample:
-                return values[
-                    :, systematic(weights, row.stream.uniform(Purpose.RESAMPLE, dtype, k))
-                ]
-            return transport(values, weights, places, rank, self.rules)
-
-        alone, linear = isinstance(self.locality, Localized), stays_gaussian(row.model)
         stage = Stage(
-            self.rules, equalise, self.least, self.hedge, alone, linear, persistence, last
+            rules=self.rules,
+            resample=self.resample,
+            least=self.least,
+            hedge=self.hedge,
+            alone=isinstance(self.locality, Localized),
+            weights_only=likelihood.weights_only,
+            constrained=row.model.constrain is not None,
+            nonlinear=dynamics.nonlinear,
+            persistence=persistence,
+            last=k == limits.STAGES - 1,
+            level=row.stream.uniform(Purpose.RESAMPLE, dtype, k),
         )
 
         def of_part(
             part: tuple[_States, Array], terms: Terms, taper: Array | None
         ) -> tuple[_States, Array]:
-            own, left = part[0], part[0].left[0]
-            x, noise = (a.swapaxes(0, 1).reshape(-1, n) for a in (own.augmented, part[1]))
-            offered = jnp.where(last | (left < 1.01 * most), left, most)
-            x, power, log_mass = take_in(x, terms.tapered(taper), offered, noise, stage)
-            x = x.reshape(c, -1, n).swapaxes(0, 1)
-            return _States(x, own.left - power, own.log_mass + log_mass / len(x)), part[1]
+            (x, remaining, log_mass), noise = part
+            offered = jnp.where(stage.last | (remaining[0] < 1.01 * most), remaining[0], most)
+            x, exponent, gained = assimilate(x, terms.tapered(taper), offered, noise, stage)
+            return _States(x, remaining - exponent, log_mass + gained / len(x)), noise
 
-        noise = row.stream.normal_pair(Purpose.KERNEL, (c, *particles.shape), dtype, k)[0]
-        given = states, noise.swapaxes(0, 1)
-        states = by_part(self.locality, of_part, given, Terms.of(likelihood, particles))[0]
+        noise = row.stream.normal_pair(Purpose.KERNEL, (c, d, n), dtype, k)[0].swapaxes(0, 1)
+        terms = Terms(likelihood.residuals(particles), likelihood.log_remainder(particles))
+        states = by_part(self.locality, of_part, (states, noise), terms)[0]
         moved = states.augmented.swapaxes(0, 1)
         plain = constrained(row.model, moved[0])
         if back is None:
@@ -197,3 +242,9 @@ class MixtureUpdate(AbstractSampledUpdate):
         moved = jnp.where(back, moved, particles_of(likelihood.forecast.previous)[None])
         again = lax.cond(back, lambda: looking_back.forecast_again(moved, row), lambda: plain)
         return _Progress(k + 1, states, again)
+
+
+def _widening(before: Float[Array, "d N"], after: Float[Array, "d N"]) -> Float[Array, " d"]:
+    """Each state's spread after over that before, and 1 for a state that has none."""
+    old, new = (spread(centre(lax.stop_gradient(x))[1]) for x in (before, after))
+    return 1 + (new - old) * safe_inverse(old)

@@ -69,6 +69,7 @@ class Signal(NamedTuple):
     gains: Float[Array, ""]  # Σ g
     squares: Float[Array, ""]  # Σ g²
     shift: Float[Array, ""]  # Σ g b²/(1 + v): the Kalman step's squared length, in prior sd
+    root: Float[Array, "m m"]  # of I + V
 
     @staticmethod
     def of(bias: Float[Array, " m"], factor: Float[Array, "m k"]) -> "Signal":
@@ -80,7 +81,8 @@ class Signal(NamedTuple):
         terms = jnp.stack(
             [gain * np.eye(m, dtype=gain.dtype), gain**2, gain * jnp.outer(score, score)]
         )
-        return Signal(*hold(jnp.sum(terms, (1, 2))))
+        gains, squares, shift = hold(jnp.sum(terms, (1, 2)))
+        return Signal(gains, squares, shift, root)
 
     @property
     def typical(self) -> Float[Array, ""]:

@@ -1,4 +1,11 @@
-"""From weighted particles to equal ones, by a smooth map."""
+"""From weighted particles to equally weighted ones, by optimal transport.
+
+This is the ensemble transform of Reich, "A nonparametric ensemble transform method for Bayesian
+inference" (2013), with Sinkhorn's entropic plan as in Acevedo, de Wiljes and Reich, "Second-order
+accurate ensemble transform particle filters" (2017). We subtract the same transform for equal
+weights, which removes most of its blur. The result is smooth in the particles, but it cannot move
+weight between separate modes or resolve fine detail. Where it fails so, `ordered.py` takes over.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,86 +15,114 @@ from jaxtyping import Array, Float
 from .._numerics.linalg import matmul
 from .._numerics.moments import silverman
 from .._xla.fusion import hold
+from .gaussianity import credence
+from .ordered import ordered_transport
 from .regression import Regression
-from .rules import SINKHORN_ITERATIONS, TRANSPORT_GROUP, Constant, Rules
+from .rules import Constant, Rules
 
-
-def places(fit: Regression, residuals: Constant | None, rules: Rules) -> Float[Array, "k N"]:
-    """Coordinates in which to judge which particles are near each other.
-
-    Whitening alone would let the thinnest direction of a curved sheet decide. With a weight on the
-    `residuals`, particles that a curved sensor tells apart are not near, however close they lie.
-    """
-    parts = [fit.z * rules.whitening**0.5, fit.standardised * (1 - rules.whitening) ** 0.5]
-    if residuals is not None:
-        left = fit.scatter - matmul(fit.slopes, fit.z)
-        parts.append(residuals * lax.rsqrt(1 + jnp.sum(fit.rest**2)) * left)
-    return jnp.concatenate(parts) * lax.rsqrt(jnp.maximum(fit.rank, 1))
+_GROUP = 512
+_ITERATIONS = 7
 
 
 def transport(
     values: Float[Array, "e N"],
     weights: Float[Array, " N"],
-    points: Float[Array, "k N"],
-    rank: Float[Array, ""],
+    fit: Regression,
+    evidence: Float[Array, ""] | None,
+    level: Float[Array, ""],
     rules: Rules,
 ) -> Float[Array, "e N"]:
-    """Each particle's values, moved by the entropic transport from equal weights to `weights`.
+    """Each particle's values, moved so that equal weights stand for `weights`.
 
-    Many particles are transported in interleaved groups, at a cost linear in N.
+    `fit` says which particles are near each other. `evidence` is that against a Gaussian, or None
+    if the ordered transport must not be used. `level` is a uniform draw for it.
     """
-    n, rank = len(weights), jnp.maximum(rank, 1)
-    groups = -(-n // TRANSPORT_GROUP)
-    size = -(-n // groups)
-    blur = silverman(rank, size) / jnp.minimum(rank, 3)
+    n, rank = len(weights), jnp.maximum(fit.rank, 1)
+    # Whitened coordinates would let the thinnest direction of a curved sheet decide what is near.
+    points, blur = fit.standardised * lax.rsqrt(rank), silverman(rank, n) / jnp.minimum(rank, 3)
     # A group may have no weight at all, and then stays where it is.
     weights = n * weights + 1e-4
+    moved, delivered = _in_groups(values, weights, points, blur, rules.tail_blur)
+    if evidence is None:
+        return moved
+
+    # Square roots keep a few heavy particles from deciding this alone.
+    asked = jnp.sqrt(weights)
+    missed = jnp.var(asked - delivered) / (jnp.var(asked) + 1e-9)
+    missed *= credence(evidence, rules.multimodal_limit)
+    # The ordered transport is exact in one dimension, and coarser with each further one.
+    share = hold(jnp.clip(missed / (rules.unresolved * rank**2) - 1, 0, 1))
+    moved, rest = moved + share * (values - moved), 1 + share * (weights - 1)
+    given = moved, rest, points, rules.window, level
+    return lax.cond(share > 0, lambda: ordered_transport(*given), lambda: moved)
+
+
+def _in_groups(
+    values: Float[Array, "e N"],
+    weights: Float[Array, " N"],
+    points: Float[Array, "k N"],
+    blur: Float[Array, ""],
+    tail_blur: Constant,
+) -> tuple[Float[Array, "e N"], Float[Array, " N"]]:
+    """`_sinkhorn` on interleaved groups of particles, at a cost that is linear in N."""
+    n = len(weights)
+    groups = -(-n // _GROUP)
+    size = -(-n // groups)
     if groups == 1:
-        return _displace(values, weights, points, blur, rules)
+        return _sinkhorn(values, weights, points, blur, tail_blur)
 
     def cut(array: Array) -> Array:
         padded = jnp.concatenate([array, array[..., : groups * size - n]], -1)
         return jnp.moveaxis(padded.reshape(*array.shape[:-1], size, groups), -1, 0)
 
-    one = jax.checkpoint(lambda group: _displace(group[0], group[1], group[2], blur, rules))
-    moved = lax.map(one, (cut(values), cut(weights), cut(points)))
-    return jnp.moveaxis(moved, 0, -1).reshape(len(values), -1)[:, :n]
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -1).reshape(*array.shape[1:-1], -1)[..., :n]
+
+    one = jax.checkpoint(lambda group: _sinkhorn(group[0], group[1], group[2], blur, tail_blur))
+    moved, delivered = lax.map(one, (cut(values), cut(weights), cut(points)))
+    return join(moved), join(delivered)
 
 
-def _displace(
+def _sinkhorn(
     values: Float[Array, "e n"],
     weights: Float[Array, " n"],
     points: Float[Array, "k n"],
     blur: Float[Array, ""],
-    rules: Rules,
-) -> Float[Array, "e n"]:
+    tail_blur: Constant,
+) -> tuple[Float[Array, "e n"], Float[Array, " n"]]:
     """values + (their barycentres under Sinkhorn's plan − those under the plan for equal weights).
 
-    A barycentre alone pulls every particle towards its neighbours. The difference leaves only what
-    the weights ask for, so the blur can be wide, and few iterations do.
+    The second result is the square root of the weight that this move gives each particle's place.
     """
     squares = hold(jnp.sum(points * points, 0))
     lengths = squares[:, None] + squares[None]
     distances = lengths - 2 * matmul(points.T, points)
     # The kernel widens towards the tails, where neighbours are far apart.
-    kernel = hold(_falloff(distances / (blur * (1 + lengths * rules.tail_blur))))
+    kernel = hold(_falloff(distances / (blur * (1 + lengths * tail_blur))))
     ones = jnp.ones_like(weights)
-    rest = 1 / matmul(kernel, ones)
+    normaliser = 1 / matmul(kernel, ones)
     # The row sums that the plan has for equal weights stand for the ensemble's own measure.
-    wanted = weights / jnp.mean(weights) * matmul(kernel, rest)
+    measure = matmul(kernel, normaliser)
+    wanted = weights / jnp.mean(weights) * measure
 
     def scale(carry: tuple[Array, Array], target: Array) -> tuple[tuple[Array, Array], None]:
         own, other = carry
         exact = target / matmul(kernel, other)
-        # Over-relaxed by the power 1.5, which about triples the speed; bounded, or it can diverge.
+        # Over-relaxation by the exponent 1.5 about triples the speed. Unbounded, it can diverge.
         return (other, exact * jnp.sqrt(jnp.clip(exact / own, 0.1, 10))), None
 
-    targets = jnp.tile(jnp.stack([wanted, ones]), (SINKHORN_ITERATIONS, 1))
-    columns = lax.scan(scale, (ones, rest), targets)[0][1]
+    targets = jnp.tile(jnp.stack([wanted, ones]), (_ITERATIONS, 1))
+    columns = lax.scan(scale, (ones, normaliser), targets)[0][1]
     rows = wanted / matmul(kernel, columns)
     sums = matmul(jnp.concatenate([values * rows[None], values, rows[None]]), kernel)
     after, before = jnp.split(sums[:-1], 2)
-    return values + after / sums[-1:] - before * rest[None]
+
+    # The move delivers the plan's marginal, less the detail that the kernel blurs. Smoothing the
+    # residual a second time (Tukey's twicing) keeps a smooth tilt from counting as such detail.
+    marginal = jnp.sqrt(rows * matmul(kernel, 1 / sums[-1]) / measure)
+    smoothed = matmul(kernel, marginal) * normaliser
+    delivered = smoothed + matmul(kernel, marginal - smoothed) * normaliser
+    return values + after / sums[-1:] - before * normaliser[None], delivered
 
 
 def _falloff(x: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -1,4 +1,4 @@
-"""Small products and solutions in forms that XLA's CPU compiler emits itself, without a library."""
+"""Small products, solutions and sorts in forms that XLA's CPU compiler emits itself."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, Shaped
 
 from .fusion import FOLDED_SUM, FUSED_SUM, folded_sum
 
@@ -18,6 +18,7 @@ LIBRARY_SUM = 4096
 _MOST_WORK = 2**18
 _UNROLLED = 8
 _FEW_SUMS = 12
+_MOST_RANKED = 180
 
 
 def small_product(
@@ -86,3 +87,24 @@ def small_solution(
     if size * size * columns > _MOST_WORK // 4:
         return None
     return (lambda a, b: substitute(a.T[::-1, ::-1], b[::-1])[::-1]) if transposed else substitute
+
+
+def lexical_order(*keys: Shaped[Array, " n"]) -> Int[Array, " n"]:
+    """The stable order by the first key, then by the second, and so on.
+
+    XLA cannot put a sort into one kernel, so a few entries are ranked by comparing all pairs.
+    """
+    n = len(keys[0])
+    places = jnp.arange(n, dtype=jnp.int32)
+    if n > _MOST_RANKED:
+        return lax.sort((*keys, places), num_keys=len(keys))[-1]
+    before = places[None] < places[:, None]
+    for key in reversed(keys):
+        before = (key[None] < key[:, None]) | ((key[None] == key[:, None]) & before)
+
+    def times(matrix: Array, vector: Array) -> Array:
+        operands = matrix.astype(jnp.float32), vector.astype(jnp.float32)
+        return jnp.dot(*operands, precision=lax.Precision.HIGHEST).astype(jnp.int32)
+
+    ranks = times(before, jnp.ones_like(places))
+    return times(ranks[None] == places[:, None], places)

@@ -1,6 +1,5 @@
 """The mixture update: against the EnKF and large bootstrap filters, and in its limits."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,10 +9,8 @@ import jaxfpf as fpf
 from benchmarks import ablation, literature
 from jaxfpf._model.freezing import frozen
 from jaxfpf._model.linearity import stays_gaussian
-from jaxfpf._updates.inflation import adaptive_factor
 from jaxfpf._updates.mixture import MixtureUpdate
 from jaxfpf._updates.rules import Rules
-from jaxfpf._updates.transport import transport
 
 FPF = fpf.FeedbackParticleFilter
 
@@ -82,32 +79,6 @@ def test_more_particles_keep_the_track_of_eighty_states():
     assert errors.max() < 0.44
 
 
-def test_inflation_answers_only_a_surprise_and_vanishes_as_n_grows():
-    def factor(n, miss):
-        x = np.random.default_rng(0).normal(size=(1, n))
-        return jax.jit(lambda r: adaptive_factor(r, False, Rules()))(
-            3 * (x - x.mean()) / x.std() + miss * 10**0.5
-        )
-
-    assert factor(30, 1.5) == 1 and factor(30, 6) > 2
-    assert 1 < factor(100_000, 6) < 1.01
-
-
-def test_transport_leaves_equal_weights_alone_and_follows_uneven_ones():
-    x = np.random.default_rng(0).normal(size=(2, 400))
-    move = jax.jit(lambda x, weights: transport(x, weights, x / 2**0.5, jnp.asarray(2.0), Rules()))
-    np.testing.assert_allclose(move(x, np.full(400, 1 / 400)), x, atol=1e-3)
-    weights = jax.nn.softmax(0.5 * x[0])
-    np.testing.assert_allclose(move(x, weights).mean(1), x @ weights, atol=2 / 400**0.5)
-
-
-def test_a_group_of_the_transport_without_any_weight_stays_where_it_is(float32):
-    x = jnp.asarray(np.random.default_rng(0).normal(size=(2, 600)))
-    weights = jnp.tile(jnp.array([2 / 600, 0]), 300)
-    moved = jax.jit(lambda x: transport(x, weights, x, jnp.asarray(2.0), Rules()))(x)
-    np.testing.assert_allclose(moved, x, atol=1e-3)
-
-
 def test_parts_recover_the_kalman_filter_with_fewer_particles_than_states():
     d, n, ts = 24, 20, np.arange(30)
     model = fpf.Model(
@@ -129,7 +100,7 @@ def test_parts_recover_the_kalman_filter_with_fewer_particles_than_states():
 
 
 def test_the_niles_variance_is_kalmans_in_every_year_for_every_key():
-    """Only the inflation after a surprise, a few percent, may set them apart."""
+    """Only weights after a chance departure from a Gaussian shape may set them apart."""
     ys = nile.load_pandas().data.volume
     model = fpf.Model(fpf.Gaussian(0, 1e7), fpf.Transition(1, 1469), fpf.DiscreteSensor(1, 15099))
     exact = fpf.run(fpf.ExtendedKalmanFilter(), model, np.arange(100), ys).cov
@@ -171,7 +142,7 @@ def test_the_ablation_runs_the_default_filter():
     model, ts, one = fpf.problems.growth(), np.arange(1, 6), jnp.ones(())
     filters = FPF(100), ablation.Ablated(100, one, MixtureUpdate(None, one))
     np.testing.assert_allclose(*(fpf.run(f, model, ts, ts, key=0, t0=0).mean for f in filters))
-    assert set(ablation.OFF) == set(Rules._fields) - {"onset", "confidence"}
+    assert set(ablation.OFF) == set(Rules._fields)
 
 
 @pytest.mark.as_users
@@ -179,3 +150,20 @@ def test_resampling_keeps_the_track_without_process_noise():
     model, ts = fpf.problems.lorenz63(), 0.25 * np.arange(1, 301)
     ((errors, _),) = scores([fpf.EnsembleMixtureFilter(100)], model, ts, 12)
     assert errors.mean() < 0.30 + margin(errors) < 0.4
+
+
+@pytest.mark.as_users
+def test_fewer_particles_than_states_keep_the_track_of_lorenz96():
+    """DAPPER lists 0.18 for a square-root EnKF of this size, with its inflation tuned."""
+    ((errors, coverage),) = scores([FPF(24)], fpf.problems.lorenz96(), 0.05 * np.arange(1, 801), 6)
+    assert errors.mean() < 0.19 + margin(errors) < 0.22
+    assert coverage.mean() > 0.93
+
+
+def test_a_block_without_a_sensor_is_left_alone_beside_a_nonlinear_one():
+    sensor = fpf.DiscreteSensor(lambda t, x, u: x[:1] ** 2, 0.1)
+    model = fpf.Model(fpf.Gaussian([1.0, 3.0], 1.0), fpf.Transition(0.9, 0.0), sensor)
+    gain = fpf.Blockwise(fpf.ChordGain(), [[0], [1]], [[0], []])
+    estimate = fpf.run(FPF(50, gain), model, [0, 1], [1.0, 1.2], key=0)
+    np.testing.assert_allclose(estimate.mean[:, 1], [3, 2.7])
+    np.testing.assert_allclose(estimate.diagnostics.spread[:, 1], [1, 0.9])

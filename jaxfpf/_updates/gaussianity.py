@@ -1,0 +1,92 @@
+"""The evidence that the Kalman update would be wrong for this ensemble and this observation.
+
+If the state and the predicted observation are jointly Gaussian, the Kalman update is exact, and
+weights could only add sampling error. The test is by third and fourth moments, after Móri, Rohatgi
+and Székely, "On multivariate skewness and kurtosis" (1994). Gaussian samples rarely reach an
+evidence of 1, and that of any real departure grows in proportion to N.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.linalg import inner, norm, safe_inverse, solve_lower
+from .._numerics.moments import spread
+from .._xla.fusion import hold, total
+from .regression import Regression, Signal
+from .rules import Constant, Rules
+
+
+def credence(evidence: Float[Array, ""], limit: Constant) -> Float[Array, ""]:
+    """0 up to the `limit`, and then rising to 1, like the positive-part James–Stein factor."""
+    return 1 - (limit / jnp.maximum(evidence, limit)) ** 2
+
+
+def evidence_against_gaussian(
+    fit: Regression,
+    signal: Signal,
+    remainder: Float[Array, "m N"] | None,
+    constrained: bool,
+    rules: Rules,
+) -> Float[Array, ""]:
+    """From the ensemble's shape, the sensor's nonlinearity and the likelihood's remainder.
+
+    Only the shape along the observed directions counts. The curvature of a `constrained` state is
+    no evidence, because the constraint restores it after any update.
+    """
+    n, scores = fit.z.shape[1], solve_lower(signal.root, fit.scatter)
+    scores = hold(scores * safe_inverse(norm(scores)) * n**0.5)
+    if constrained:
+        sizes = spread(scores)
+        components, weights = scores * safe_inverse(sizes)[:, None], sizes**2
+        weights *= safe_inverse(jnp.max(weights))
+    else:
+        components = fit.standardised
+        weights = total(components**2) / n
+    concentration = signal.typical * safe_inverse(signal.gains)
+    explained = jnp.sum((inner(components, scores) / n) ** 2, 1)
+    shape = _shape(components, weights, jnp.sum(scores**2, 0), explained, concentration)
+
+    unexplained = jnp.sum(fit.rest**2) * (n - 1) / jnp.maximum(n - 1 - fit.rank, 1)
+    departure = unexplained * safe_inverse(signal.gains)
+    if remainder is not None:
+        # With many observations a row, weights need far more particles before they pay.
+        departure += jnp.mean(jnp.var(jnp.clip(remainder, -5, 5), 1)) / len(remainder) ** 2
+    return hold(shape + rules.nonlinear_evidence * n * departure)
+
+
+def _shape(
+    u: Float[Array, "k N"],
+    weights: Float[Array, " k"],
+    radii: Float[Array, " N"],
+    explained: Float[Array, " k"],
+    concentration: Float[Array, ""],
+) -> Float[Array, ""]:
+    """Whether the mean or the variance of any component of u depends on the `radii`.
+
+    Each component has variance 1. The radii are |s|² for scores s whose covariance G has trace 1.
+    `explained` is each component's |Cov(u, s)|², and `concentration` is tr G².
+    """
+    n, count = u.shape[1], jnp.maximum(jnp.sum(weights), 1)
+    third, fourth = jnp.split(total(jnp.concatenate([u, u * u]) * radii[None]) / n, 2)
+    skewness = third**2 * safe_inverse(concentration * (2 + 4 * explained))
+    usual = (1 + 2 * explained) * (n - 1) / (n + 1)
+    variance = concentration * (4 + 16 * explained) + 4 * explained**2
+    kurtosis = (usual * jnp.log(fourth / usual + 1e-9)) ** 2 * safe_inverse(variance)
+    # For a Gaussian sample, N times each component's sum is χ² with two degrees of freedom.
+    return n * jnp.sum(weights * (skewness + kurtosis)) / _chance(2 * count)
+
+
+def evidence_in_all_directions(fit: Regression) -> Float[Array, ""]:
+    """From the shape of the whitened ensemble, in which even its thinnest direction counts."""
+    z, rank = fit.z, jnp.maximum(fit.rank, 1)
+    n, radii = z.shape[1], jnp.sum(z * z, 0, keepdims=True)
+    moments = total(jnp.concatenate([z, radii]) * radii) / n
+    skewness = jnp.sum(moments[:-1] ** 2) / (2 * (rank + 2))
+    usual = rank * (rank + 2) * (n - 1) / (n + 1)
+    kurtosis = (usual * jnp.log(moments[-1] / usual + 1e-9)) ** 2 / (8 * rank * (rank + 2))
+    return n * (skewness + kurtosis) / _chance(rank + 1)
+
+
+def _chance(degrees: Float[Array, ""]) -> Float[Array, ""]:
+    """The mean of a χ² variable, plus two standard deviations."""
+    return degrees + 2 * jnp.sqrt(2 * degrees)
