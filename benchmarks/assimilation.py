@@ -61,6 +61,7 @@ def lorenz96():
     return [
         enkf(40, 1.06, "0.22"),
         enkf(24, 1.015, "0.18 (with rotations)", square_root=True),
+        Entry("FPF, default", fpf.FeedbackParticleFilter(24)),
         localized(7, fpf.ConstantGain(), 16, 1.03, "0.22 (LETKF)"),
         localized(20, fpf.ConstantGain(), 30, 1.015),
     ]

@@ -76,6 +76,10 @@ def gbp_usd(path) -> Dataset:
     return Dataset(model, table.index, table.return_percent)
 
 
+# The weights, means and standard deviations of a direct and a reflected signal's error, in metres.
+MULTIPATH = np.array([[0.55, 0.45], [2, 45], [5, 38]])
+
+
 def smartloc(folder, cold=False) -> Dataset:
     """A car in Berlin, from odometry and satellite ranges that buildings lengthen. Needs float64.
 
@@ -94,8 +98,8 @@ def smartloc(folder, cold=False) -> Dataset:
 
     def pseudoranges(t, x, u):
         straight = jnp.linalg.norm(u["places"] - x[:3], axis=1) + x[4]
-        direct, reflected = Normal(straight + 2, 5), Normal(straight + 45, 38)
-        return fpf.distributions.Mixture([0.55, 0.45], [direct, reflected])
+        paths = [Normal(straight + mean, sd) for mean, sd in MULTIPATH[1:].T]
+        return fpf.distributions.Mixture(MULTIPATH[0], paths)
 
     mean, sd = [0, 0, 0, 1.26, -136947, -49.8], [10, 10, 5, 0.1, 10, 1]
     if cold:

@@ -69,6 +69,12 @@ def lorenz96_laplace():
     return fpf.Model(fpf.Gaussian(ring.prior.mean, 1.0), ring.dynamics, sensor)
 
 
+def lorenz96_eighty():
+    """The same with Gaussian noise."""
+    ring = fpf.problems.lorenz96_sparse(80)
+    return fpf.Model(ring.prior, ring.dynamics, fpf.DiscreteSensor(ring.sensor.h, 1.0))
+
+
 def lorenz96_quarter():
     """Every fourth of 40 states, each 0.15, with unit noise.
 

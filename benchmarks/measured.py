@@ -8,6 +8,7 @@ import jaxfpf as fpf
 
 from . import datasets, published
 from .common import main, mean_of, row, table
+from .mixture_kalman import mixture_kalman_filter
 
 
 def estimates(filter, data, seeds=10):
@@ -80,7 +81,8 @@ def nile(folder):
 
 @jax.enable_x64(True)
 def smartloc(folder):
-    table("smartLoc: RMS error of the position, m", ["Start", "Filter", "Error", "Rows lost"])
+    header = "Start", "Filter", "Error", "Rows lost", "Log-likelihood"
+    table("smartLoc: RMS error of the position, m", header)
     filters = {
         "FPF, 100": (fpf.FeedbackParticleFilter(100), 10),
         "EKF": (fpf.ExtendedKalmanFilter(), 1),
@@ -88,10 +90,15 @@ def smartloc(folder):
     }
     for start in ("known", "cold"):
         data = datasets.smartloc(folder / "smartloc", cold=start == "cold")
+        if start == "known":
+            means, logs = zip(*(mixture_kalman_filter(data, k) for k in range(3)), strict=True)
+            errors = [fpf.metrics.rmse(mean[:, :3], data.reference) for mean in means]
+            row(start, "Mixture Kalman filter, 1,000", extent(errors, 1), "", extent(logs, 0))
         for name, (filter, seeds) in filters.items():
-            found = estimates(filter, data, seeds)
-            errors = [fpf.metrics.rmse(e.mean[:, :3], data.reference) for e in found]
-            row(start, name, extent(errors, 1), f"{np.mean([e.lost for e in found]):.0%}")
+            runs = estimates(filter, data, seeds)
+            errors = [fpf.metrics.rmse(e.mean[:, :3], data.reference) for e in runs]
+            lost, logs = np.mean([e.lost for e in runs]), [e.log_likelihood for e in runs]
+            row(start, name, extent(errors, 1), f"{lost:.0%}", extent(logs, 0))
 
 
 @jax.enable_x64(True)

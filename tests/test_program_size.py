@@ -12,7 +12,7 @@ from benchmarks.delay import program_size
     "filter, limits",
     [
         (fpf.ExtendedKalmanFilter(), [2000, 1, 4, 5, 0, 1]),
-        (fpf.FeedbackParticleFilter(100), [5700, 3, 5, 8, 2, 10]),
+        (fpf.FeedbackParticleFilter(100), [6700, 3, 5, 8, 2, 10]),
     ],
 )
 def test_a_run_holds_few_copies_of_its_parts(filter, limits, float32):

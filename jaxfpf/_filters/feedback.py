@@ -34,8 +34,8 @@ class FeedbackParticleFilter(AbstractEnsembleFilter):
     any other gain along a flow in pseudo-time. A `DistributionSensor` takes the closed form.
 
     With `look_back`, a sampled observation updates the previous particles and their noise, which
-    are then forecast again. With None, `ChordGain` does so on rows where the dynamics bend the
-    ensemble, and other gains do not.
+    are then forecast again. With None, `ChordGain` does so on rows where the dynamics are nonlinear
+    over the ensemble, and other gains do not.
 
     Before each update, deviations from the mean are multiplied by `inflation`. With `rotate`, the
     particles are mixed at random after it, keeping their mean and covariance: that stops a flow

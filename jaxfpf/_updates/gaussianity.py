@@ -2,7 +2,7 @@
 
 If the state and the predicted observation are jointly Gaussian, the Kalman update is exact, and
 weights could only add sampling error. The test is by third and fourth moments, after Móri, Rohatgi
-and Székely, "On multivariate skewness and kurtosis" (1994). Gaussian samples rarely reach an
+and Székely, "On multivariate skewness and kurtosis" (1993). Gaussian samples rarely reach an
 evidence of 1, and that of any real departure grows in proportion to N.
 """
 
@@ -25,13 +25,15 @@ def evidence_against_gaussian(
     fit: Regression,
     signal: Signal,
     remainder: Float[Array, "m N"] | None,
+    linear: bool,
     constrained: bool,
     rules: Rules,
 ) -> Float[Array, ""]:
     """From the ensemble's shape, the sensor's nonlinearity and the likelihood's remainder.
 
     Only the shape along the observed directions counts. The curvature of a `constrained` state is
-    no evidence, because the constraint restores it after any update.
+    no evidence, because the constraint restores it after any update. Nor is a heavy tail in a
+    `linear` Gaussian model, where one far draw in thousands of rows would pass for one.
     """
     n, scores = fit.z.shape[1], solve_lower(signal.root, fit.scatter)
     scores = hold(scores * safe_inverse(norm(scores)) * n**0.5)
@@ -44,7 +46,7 @@ def evidence_against_gaussian(
         weights = total(components**2) / n
     concentration = signal.typical * safe_inverse(signal.gains)
     explained = jnp.sum((inner(components, scores) / n) ** 2, 1)
-    shape = _shape(components, weights, jnp.sum(scores**2, 0), explained, concentration)
+    shape = _shape(components, weights, jnp.sum(scores**2, 0), explained, concentration, linear)
 
     unexplained = jnp.sum(fit.rest**2) * (n - 1) / jnp.maximum(n - 1 - fit.rank, 1)
     departure = unexplained * safe_inverse(signal.gains)
@@ -60,6 +62,7 @@ def _shape(
     radii: Float[Array, " N"],
     explained: Float[Array, " k"],
     concentration: Float[Array, ""],
+    only_light_tails: bool,
 ) -> Float[Array, ""]:
     """Whether the mean or the variance of any component of u depends on the `radii`.
 
@@ -72,6 +75,8 @@ def _shape(
     usual = (1 + 2 * explained) * (n - 1) / (n + 1)
     variance = concentration * (4 + 16 * explained) + 4 * explained**2
     kurtosis = (usual * jnp.log(fourth / usual + 1e-9)) ** 2 * safe_inverse(variance)
+    if only_light_tails:
+        kurtosis = jnp.where(fourth < usual, kurtosis, 0)
     # For a Gaussian sample, N times each component's sum is χ² with two degrees of freedom.
     return n * jnp.sum(weights * (skewness + kurtosis)) / _chance(2 * count)
 

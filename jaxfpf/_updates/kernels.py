@@ -1,7 +1,7 @@
 """Bayes' rule for Gaussian kernels about the particles, and the way back to equal weights.
 
 The kernels are shrunk towards the mean so that the mixture keeps the ensemble's covariance, as in
-West, "Approximating posterior distributions by mixtures" (1993). The last step gives the particles
+West, "Approximating posterior distributions by mixture" (1993). The last step gives the particles
 the posterior mixture's mean and covariance, as Lei and Bickel's "A moment matching ensemble filter
 for nonlinear non-Gaussian data assimilation" (2011) does.
 """

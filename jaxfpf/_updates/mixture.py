@@ -14,7 +14,7 @@ from .._arguments import limits
 from .._gains.blockwise import Blockwise
 from .._gains.localized import Localized
 from .._model.freezing import is_noiseless
-from .._model.linearity import has_linear_sensor
+from .._model.linearity import has_linear_sensor, stays_gaussian
 from .._model.model import constrained, has_gaussian_noise
 from .._numerics.factoring import whitened
 from .._numerics.linalg import safe_inverse
@@ -216,6 +216,7 @@ class MixtureUpdate(AbstractSampledUpdate):
             hedge=self.hedge,
             alone=isinstance(self.locality, Localized),
             weights_only=likelihood.weights_only,
+            linear=stays_gaussian(row.model),
             constrained=row.model.constrain is not None,
             nonlinear=dynamics.nonlinear,
             persistence=persistence,

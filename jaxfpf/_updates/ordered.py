@@ -9,6 +9,7 @@ dimension the order changes in jumps, and so does the result.
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -49,6 +50,8 @@ def _tree_order(points: Float[Array, "k N"]) -> Int[Array, " N"]:
     if k == 1:
         return lexical_order(points[0])
     places = jnp.arange(n, dtype=jnp.int32)
+    # Standardised coordinates start out equally wide, and rounding must not choose between them.
+    preference = np.linspace(1, 0.99, k, dtype=points.dtype)[:, None]
 
     def halve(level: Array, order: Array) -> Array:
         size = n * 0.5 ** level.astype(points.dtype)
@@ -60,7 +63,7 @@ def _tree_order(points: Float[Array, "k N"]) -> Int[Array, " N"]:
             return (sums[:, last] - sums[:, first]) / (last - first).astype(x.dtype)[None]
 
         centred = points[:, order] - mean_in_cell(points[:, order])
-        variances = mean_in_cell(centred**2)
+        variances = mean_in_cell(centred**2) * preference
         widest = variances == jnp.max(variances, 0, keepdims=True)
         return order[lexical_order(cells, jnp.sum(jnp.where(widest, centred, 0), 0))]
 

@@ -36,9 +36,9 @@ class Rules(NamedTuple):
     tail_blur: Constant = 0.5
     """How fast the blur of Sinkhorn's plan grows with the squared distance from the mean."""
     multimodal_limit: Constant = 3.0
-    """Up to this much evidence against a Gaussian, Sinkhorn's plan is always used."""
+    """Beyond this much evidence, an ensemble is clearly not Gaussian, and may have modes."""
     unresolved: Constant = 0.003
-    """Beyond it, the plan may miss this share of the weights' variance, times d²."""
+    """Sinkhorn's plan may then miss this share of the weights' variance, times d²."""
     window: Constant = 0.3
     """The share of its quantile interval over which the ordered transport averages a particle."""
     fresh_noise: Constant = 8.0

@@ -1,8 +1,9 @@
 """One stage of the mixture update, which assimilates the likelihood raised to an exponent.
 
 Splitting a likelihood into stages, each with its own regression, is the multiple data assimilation
-of Emerick and Reynolds, "Ensemble smoother with multiple data assimilation" (2013). Here each
-exponent is as large as the regression's error allows.
+of Emerick and Reynolds, "History matching time-lapse seismic data using the ensemble Kalman filter
+with multiple data assimilations" (2012). Here each exponent is as large as the regression's error
+allows.
 """
 
 import math
@@ -54,6 +55,8 @@ class Stage(NamedTuple):
     """True for one state that is updated apart from the others that its sensors observe."""
     weights_only: bool
     """True if the remainder is the whole likelihood."""
+    linear: bool
+    """True if the model is linear and Gaussian, so that only a stored state can be otherwise."""
     constrained: bool
     nonlinear: Bool[Array, ""] | None
     """Whether the dynamics were nonlinear over the ensemble in this row, if that is known."""
@@ -141,7 +144,9 @@ def _evidence(
         return None
     if stage.weights_only:
         return jnp.full_like(signal.gains, jnp.inf)
-    return evidence_against_gaussian(fit, signal, terms.remainder, stage.constrained, stage.rules)
+    return evidence_against_gaussian(
+        fit, signal, terms.remainder, stage.linear, stage.constrained, stage.rules
+    )
 
 
 def _least_bandwidth(fit: Regression, evidence: Float[Array, ""] | None, stage: Stage) -> Constant:
