@@ -158,6 +158,9 @@ def _least_bandwidth(fit: Regression, evidence: Float[Array, ""] | None, stage: 
     if stage.nonlinear is not None:
         # Nonlinear dynamics fold the ensemble onto a thin sheet, which a Kalman step would leave.
         evidence = jnp.maximum(evidence, stage.nonlinear * evidence_in_all_directions(fit))
+    if stage.linear:
+        # Only a stored state can have another shape, and that would show clearly.
+        evidence -= rules.multimodal_limit
     doubt = 1 - credence(evidence, rules.gaussian_limit) ** 2
     return jnp.where(doubt < 1, least + (1 - least) * doubt, 1)
 
