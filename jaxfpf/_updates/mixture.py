@@ -143,7 +143,7 @@ class MixtureUpdate(AbstractSampledUpdate):
         else:
             progress = stage(progress)
         done = progress._replace(particles=jnp.where(observed, progress.particles, forecast))
-        return done, _widening(forecast, both[:, -1]) if self.adaptive else None
+        return done, _spread_ratios(forecast, both[:, -1]) if self.adaptive else None
 
     def _causes(
         self,
@@ -176,16 +176,18 @@ class MixtureUpdate(AbstractSampledUpdate):
             return x
         n, local = x.shape[-1], isinstance(self.locality, Localized)
 
-        def of_part(x: Array, terms: Terms, taper: Array | None) -> Array:
+        def inflate(x: Array, system: KalmanSystem, surprise: Array) -> Array:
             small = local or len(x) >= n
             if nonlinear is None and not small:
                 return x
-            system, surprise = likelihood.system, likelihood.surprise
-            if self.locality is not None:
-                bias, scatter = centre(terms.tapered(taper).residuals)
-                system, surprise = KalmanSystem.of(-bias, scatter / n**0.5), -bias
             return adaptively_inflated(x, system, surprise, nonlinear, small, self.rules)
 
+        def of_part(x: Array, terms: Terms, taper: Array | None) -> Array:
+            bias, scatter = centre(terms.tapered(taper).residuals)
+            return inflate(x, KalmanSystem.of(-bias, scatter / n**0.5), -bias)
+
+        if self.locality is None:
+            return inflate(x, likelihood.system, likelihood.surprise)
         return by_part(self.locality, of_part, x, Terms(likelihood.surprises(x[:, -1])))
 
     def _persistence(self, likelihood: AbstractLikelihood) -> Constant | None:
@@ -245,7 +247,7 @@ class MixtureUpdate(AbstractSampledUpdate):
         return _Progress(k + 1, states, again)
 
 
-def _widening(before: Float[Array, "d N"], after: Float[Array, "d N"]) -> Float[Array, " d"]:
+def _spread_ratios(before: Float[Array, "d N"], after: Float[Array, "d N"]) -> Float[Array, " d"]:
     """Each state's spread after over that before, and 1 for a state that has none."""
     old, new = (spread(centre(lax.stop_gradient(x))[1]) for x in (before, after))
     return 1 + (new - old) * safe_inverse(old)

@@ -1,5 +1,6 @@
 """`save` and `load`."""
 
+import json
 from pathlib import Path
 
 import equinox as eqx
@@ -72,3 +73,16 @@ def test_other_files_and_objects_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(saving, "FORMAT_VERSION", 0)
     with pytest.raises(ValueError, match="format 1, from a later jaxfpf"):
         fpf.load(STORED, None)
+
+
+def test_an_estimate_from_before_the_inflation_diagnostic_opens(tmp_path):
+    model = fpf.Model(fpf.Gaussian(0, 1), fpf.Transition(1, 1), fpf.DiscreteSensor(1, 1))
+    estimate = fpf.run(fpf.FeedbackParticleFilter(4), model, [0, 1], [1.0, 2.0], key=0)
+    fpf.save(path := tmp_path / "estimate.npz", estimate)
+    arrays, name = dict(np.load(path)), "tree.diagnostics.inflation"
+    header = json.loads(arrays["header"].item())
+    del arrays[name], header["layout"][name]
+    np.savez(path, **arrays | {"header": np.array(json.dumps(header))})
+    loaded = fpf.load(path, estimate)
+    np.testing.assert_array_equal(loaded.mean, estimate.mean)
+    assert np.isnan(loaded.diagnostics.inflation).all()
