@@ -47,9 +47,10 @@ def adaptively_inflated(
         gains, squares = system.gain_sums()
         excess = jnp.maximum(length - gains - rules.patience * safe_sqrt(2 * squares), 0)
         growth += jnp.where(nonlinear, excess / (rules.confidence * n + squares), 0)
-    factor = jnp.sqrt(jnp.minimum(1 + growth, rules.most_inflation))
     if small:
-        return inflated(x, factor)
+        # Its spurious regressions would throw widely spread members far off, so it gets less.
+        return inflated(x, jnp.sqrt(jnp.minimum(1 + growth, rules.most_inflation**0.5)))
+    factor = jnp.sqrt(jnp.minimum(1 + growth, rules.most_inflation))
     return only_if(factor > 1, lambda: x + (factor - 1) * _widening(x, step, rules), x)
 
 

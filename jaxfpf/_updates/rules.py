@@ -51,7 +51,7 @@ class Rules(NamedTuple):
     confidence: Constant = 0.025
     """The weight of the prior belief in no inflation, for each particle."""
     most_inflation: Constant = 4.0
-    """The largest factor on a variance in one row."""
+    """The largest factor on a variance in one row. For a small ensemble it is its root."""
 
     nonlinearity: Constant = 2e-4
     """Dynamics are nonlinear if a linear map leaves this share of the variances, summed."""

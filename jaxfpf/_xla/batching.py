@@ -75,6 +75,8 @@ _call = Primitive("jaxfpf_with_batching")
 _call.multiple_results = True
 _call.def_impl(_evaluate)
 _call.def_effectful_abstract_eval(lambda *_, program, rule: (program.out_avals, program.effects))
+# Newer releases of JAX expand some operations, such as `searchsorted`, just before they compile.
+_call.to_lojax = _evaluate  # type: ignore[attr-defined, method-assign, unused-ignore]
 mlir.register_lowering(_call, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[_call] = _differentiate
 batching.primitive_batchers[_call] = _batch
