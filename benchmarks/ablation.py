@@ -71,6 +71,7 @@ def jolted(model):
 
 ECHOES = suite.Case(partial(walk, fpf.DistributionSensor(echoes), 1.0), 1, 30, 0, 32)
 NEAR = fpf.Localized.from_coordinates(fpf.ChordGain(), range(80), range(0, 80, 2), 18, 80)
+EIGHTY = suite.Case(literature.lorenz96_eighty, 0.1, 300, 100, 4)
 FEW = fpf.Localized.from_coordinates(fpf.ChordGain(), range(40), range(0, 40, 4), 6, 40)
 SAMPLED = {name: case for name, case in suite.CASES.items() if not case.model().continuous}
 # The case, the particles, the locality, and whether it is scored against a large filter.
@@ -81,6 +82,8 @@ CASES = {name: (case, 100, None, False) for name, case in SAMPLED.items()} | {
     "lorenz96_sparse": (SAMPLED["lorenz96_sparse"]._replace(rows=100, runs=4), 100, None, False),
     "lorenz96_laplace": (SAMPLED["lorenz96_laplace"]._replace(rows=100, runs=3), 40, NEAR, False),
     "lorenz96, N = 24": (suite.Case(fpf.problems.lorenz96, 0.05, 600, 200, 6), 24, None, False),
+    "lorenz96_eighty, N = 48": (EIGHTY, 48, None, False),
+    "lorenz96_eighty": (EIGHTY, 100, None, False),
     "lorenz96_quarter": (suite.Case(literature.lorenz96_quarter, 0.15, 200, 0, 8), 5, FEW, False),
     "terrain, N = 400": (SAMPLED["terrain"]._replace(runs=128), 400, None, False),
     "square": (suite.Case(square, 1, 10, 0, 64, unsigned=True), 100, None, False),
